@@ -1,0 +1,1 @@
+"""Who knows what and tells whom. Knows nothing of files."""

@@ -1,0 +1,1 @@
+"""Device types. Each is described once, and every mechanism uses that description."""

@@ -1,0 +1,116 @@
+"""What describes a device type: its physics, the powers that keep comfort now, and a linear model over a horizon."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from agents.forecasts import Outlook
+from agents.runtime.registry import Plugin
+from agents.runtime.streams import Streams
+from agents.runtime.timeline import Step
+from agents.settings import Fraction, Settings, Share
+from agents.world import World
+from grid.arrays import FloatArray, IntArray
+from markets.linear_model import LinearModel
+
+
+class DeviceSettings(Settings):
+    share: Share = 1.0
+    """The share of homes that have one."""
+    strategy: str = "price-responsive"
+    """The strategy of every such device that `assign` does not name."""
+    power_factor: Fraction = 1.0
+    """Reactive power has the sign of active power."""
+
+
+@dataclass(frozen=True)
+class Installation:
+    """Where the devices of one type stand."""
+
+    kind: str
+    houses: IntArray
+    world: World
+    streams: Streams
+
+    def draw(self, setting: str, spread: tuple[float, float], stream: str | None = None) -> FloatArray:
+        """A value for each device: its site's own, or else one drawn from the spread.
+
+        Every site gets a draw, so a house keeps its value when other houses gain or lose the device.
+        """
+        sites = self.world.sites
+        drawn = self.streams.get(f"{stream or self.kind}/{setting}").uniform(*spread, len(sites))
+        given = sites.given(self.kind, setting)
+        return np.where(np.isnan(given), drawn, given)[self.houses]
+
+
+class Flexibility(NamedTuple):
+    """What each device can do in the coming step."""
+
+    min_kw: FloatArray
+    """The lowest power that keeps its owner's comfort."""
+    max_kw: FloatArray
+    usual_kw: FloatArray
+    """What it does under local control."""
+    need: FloatArray
+    """How keen it is on a higher power, from 0 to 1."""
+    efficient_kw: FloatArray
+    """Above this, more power is waste: resistive heat, or solar energy thrown away."""
+
+
+class Horizon(NamedTuple):
+    """A forecast by step: power is `fixed_kw` plus the model's."""
+
+    fixed_kw: FloatArray
+    model: LinearModel | None = None
+
+
+class Device(Plugin, ABC):
+    """All devices of one type, with a row each. Consumption is positive."""
+
+    role = "device type"
+    Settings: ClassVar[type[DeviceSettings]] = DeviceSettings
+    state_unit: ClassVar[str] = ""
+    slot: ClassVar[str] = ""
+    """A home has at most one of the types that name the same slot."""
+
+    state: FloatArray
+    """What the `devices` table records, at the end of each step."""
+
+    def __init__(self, settings: Any, installation: Installation) -> None:
+        self.settings = settings
+        self.installation = installation
+        self.state = np.full(len(installation.houses), np.nan)
+
+    @abstractmethod
+    def flexibility(self, step: Step) -> Flexibility:
+        """Called once for each step, before `advance`."""
+
+    def advance(self, step: Step, power_kw: FloatArray) -> None:
+        """Moves the state to the end of the step."""
+
+    @abstractmethod
+    def horizon(self, outlook: Outlook) -> Horizon:
+        """The devices from their present state on, under a forecast."""
+
+    def lowest_kw(self, flexibility: Flexibility) -> FloatArray:
+        """The lowest power when comfort is overridden."""
+        return flexibility.min_kw
+
+    def discomfort_k(self) -> float:
+        """How far the devices together were outside their owners' bands at the end of the last step."""
+        return 0.0
+
+    def unserved_kwh(self) -> float:
+        """The energy that their owners missed in the last step."""
+        return 0.0
+
+    def stored_kwh(self) -> float:
+        """The electricity that it would take to bring the stores from a fixed reference to their state."""
+        return 0.0
+
+
+def clip(value: FloatArray, low: FloatArray | float, high: FloatArray | float) -> FloatArray:
+    """As `np.clip`, which takes several times as long on short arrays."""
+    return np.minimum(np.maximum(value, low), high)

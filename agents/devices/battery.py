@@ -1,0 +1,67 @@
+"""A home battery."""
+
+import numpy as np
+
+from agents.devices.base import Device, DeviceSettings, Flexibility, Horizon, Installation, clip
+from agents.forecasts import Outlook
+from agents.runtime.registry import register
+from agents.runtime.timeline import Step
+from agents.settings import Fraction, Share, Spread
+from grid.arrays import FloatArray
+from markets.linear_model import LinearModel
+
+
+class BatterySettings(DeviceSettings):
+    capacity_kwh: Spread = (5.0, 10.0)
+    """Usable energy."""
+    rated_kw: Spread = (2.5, 5.0)
+    """For charging and discharging."""
+    efficiency: Fraction = 0.95
+    """One way."""
+    resting_charge: Share = 0.5
+    """Where it starts, where local control holds it, and the least at which a plan may end."""
+
+
+@register
+class Battery(Device):
+    """A home battery. The state is the energy stored."""
+
+    name = "battery"
+    Settings = BatterySettings
+    state_unit = "kWh"
+
+    def __init__(self, settings: BatterySettings, installation: Installation) -> None:
+        super().__init__(settings, installation)
+        self._capacity_kwh = installation.draw("capacity_kwh", settings.capacity_kwh)
+        self._rated_kw = installation.draw("rated_kw", settings.rated_kw)
+        self._kwh_per_kw = settings.efficiency * installation.world.timeline.hours
+        self._discharge_ratio = settings.efficiency**-2
+        self._targets_kwh = np.outer([0.0, 1.0, settings.resting_charge], self._capacity_kwh)
+        self.state = self._targets_kwh[2].copy()
+
+    def flexibility(self, step: Step) -> Flexibility:
+        power_kw = (self._targets_kwh - self.state) / self._kwh_per_kw
+        power_kw = np.maximum(power_kw, power_kw / self._discharge_ratio)
+        min_kw, max_kw, usual_kw = clip(power_kw, -self._rated_kw, self._rated_kw)
+        return Flexibility(min_kw, max_kw, usual_kw, 1 - self.state / self._capacity_kwh, max_kw)
+
+    def advance(self, step: Step, power_kw: FloatArray) -> None:
+        change_kwh = self._kwh_per_kw * np.minimum(power_kw, power_kw * self._discharge_ratio)
+        self.state = clip(self.state + change_kwh, 0.0, self._capacity_kwh)
+
+    def horizon(self, outlook: Outlook) -> Horizon:
+        model = LinearModel.store(
+            self.state,
+            len(outlook),
+            min_kw=-self._rated_kw,
+            max_kw=self._rated_kw,
+            push=self._kwh_per_kw,
+            discharge_ratio=self._discharge_ratio,
+            min_state=0.0,
+            max_state=self._capacity_kwh,
+            preferred_state=self._targets_kwh[2],
+        )
+        return Horizon(np.zeros(model.min_kw.shape), model)
+
+    def stored_kwh(self) -> float:
+        return float(self.state.sum() / self.settings.efficiency)

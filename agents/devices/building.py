@@ -1,0 +1,149 @@
+"""The two-mass thermal model of a house: (5.6) and (5.7) of IDE4L deliverable 5.4."""
+
+from dataclasses import replace
+
+import numpy as np
+from pydantic import model_validator
+
+from agents.devices.base import DeviceSettings, Installation, clip
+from agents.forecasts import Outlook
+from agents.runtime.timeline import Step
+from agents.settings import Band, NonNegative, Positive, Share, Spread
+from grid.arrays import FloatArray
+from markets.linear_model import LinearModel
+
+PLANNING_MARGIN_K = 0.1
+"""Plans bound the temperature only at the end of each period, so they keep this far inside the band."""
+_BLINDS_CLOSE_C = (12.0, 20.0)
+_BLINDS_SHADE = 0.8
+
+
+class HeatingSettings(DeviceSettings):
+    band_c: Band = (17.0, 23.0)
+    """The indoor temperatures that the owner accepts."""
+    setpoint_c: float = 20.0
+    """Where the thermostat holds the house."""
+    planning_band_c: Band | None = None
+    """A narrower band for day-ahead plans."""
+    floor_area_m2: Spread = (90.0, 150.0)
+    """Every thermal parameter is proportional to it."""
+    air_loss_w_k_m2: Spread = (0.45, 0.75)
+    """k1, from the air to outdoors: ventilation and windows."""
+    structure_loss_w_k_m2: Spread = (0.5, 0.9)
+    """k3, from the structure to outdoors."""
+    coupling_w_k_m2: Positive = 8.0
+    """k2, between air and structure."""
+    air_capacity_wh_k_m2: Positive = 12.0
+    """Ca, furniture included."""
+    structure_capacity_wh_k_m2: Positive = 60.0
+    """Cs."""
+    internal_gain_w_m2: NonNegative = 3.0
+    """Heat from people and appliances."""
+    solar_aperture: Share = 0.03
+    """Solar gain as a share of the irradiance on the floor area; half goes to the air and half to the structure."""
+
+    @model_validator(mode="after")
+    def _setpoint_in_bands(self) -> "HeatingSettings":
+        for name in ("band_c", "planning_band_c"):
+            if (band := getattr(self, name)) and not band[0] < self.setpoint_c < band[1]:
+                raise ValueError(f"setpoint_c = {self.setpoint_c} must lie inside {name} = {list(band)}")
+        return self
+
+
+class Buildings:
+    """The houses that one type of heater heats. The source's equations are implicit, and stable at any step length."""
+
+    def __init__(self, settings: HeatingSettings, installation: Installation) -> None:
+        def draw(setting: str) -> FloatArray:
+            return installation.draw(setting, getattr(settings, setting), stream="building")
+
+        self._settings = settings
+        self._conditions = installation.world.conditions
+        area = draw("floor_area_m2") / 1000  # Turns W/m² into kW.
+        k1, k2, k3 = (
+            area * draw("air_loss_w_k_m2"),
+            area * settings.coupling_w_k_m2,
+            area * draw("structure_loss_w_k_m2"),
+        )
+        self._capacity_kwh_k = np.outer(area, [settings.air_capacity_wh_k_m2, settings.structure_capacity_wh_k_m2])
+        inertia = self._capacity_kwh_k / installation.world.timeline.hours
+        balance = np.array([[inertia[:, 0] + k1 + k2, -k2], [-k2, inertia[:, 1] + k2 + k3]]).transpose(2, 0, 1)
+        k_per_kw = np.linalg.inv(balance)
+        self._decay = k_per_kw * inertia[:, None, :]
+        self._push = k_per_kw[:, :, 0]
+        sun = area * settings.solar_aperture / 2
+        gains = np.array([[k1, sun, area * settings.internal_gain_w_m2], [k3, sun, 0 * area]]).transpose(2, 0, 1)
+        self._drift_per_weather = k_per_kw @ gains
+        # The same terms with houses on the last axis, where NumPy is quickest.
+        self._step_decay = np.ascontiguousarray(self._decay.transpose(2, 1, 0))
+        self._step_push = np.ascontiguousarray(self._push.T)
+        self._step_drift = np.ascontiguousarray(self._drift_per_weather.transpose(1, 0, 2))
+        self._weather = _weather(self._conditions.outdoor_c, self._conditions.irradiance_w_m2)
+        self._coldest_c, self._warmest_c = settings.band_c
+        self._targets_c = np.array([[self._coldest_c], [self._warmest_c], [settings.setpoint_c]])
+        structure_c = (k2 * settings.setpoint_c + k3 * self._conditions.outdoor_c[0]) / (k2 + k3)
+        self._temperatures_c = np.array([np.full(len(area), settings.setpoint_c), structure_c])
+        self._unheated_c = self._temperatures_c
+        self._heated = np.zeros(len(area), bool)
+
+    @property
+    def air_c(self) -> FloatArray:
+        return self._temperatures_c[0]
+
+    def heat_wanted_kw(self, step: Step) -> FloatArray:
+        """[3, house]: the heat that ends the step at the bottom of the band, at its top, and at the setpoint."""
+        air_c, structure_c = self._temperatures_c
+        drift = self._step_drift @ self._weather[:, step.index]
+        self._unheated_c = self._step_decay[0] * air_c + self._step_decay[1] * structure_c + drift
+        return np.maximum((self._targets_c - self._unheated_c[0]) / self._step_push[0], 0.0)
+
+    def chill(self) -> FloatArray:
+        """0 at the top of the band and 1 at its bottom."""
+        return clip((self._warmest_c - self.air_c) / (self._warmest_c - self._coldest_c), 0.0, 1.0)
+
+    def advance(self, heat_kw: FloatArray) -> None:
+        """Ends the step that `heat_wanted_kw` began."""
+        self._temperatures_c = self._unheated_c + self._step_push * heat_kw
+        self._heated = heat_kw > 0
+
+    def discomfort_k(self) -> float:
+        """Too cold always counts. Too warm counts only while heating, because no device here can cool."""
+        outside_k = np.maximum(self._coldest_c - self.air_c, (self.air_c - self._warmest_c) * self._heated)
+        return float(outside_k[outside_k > 1e-9].sum())
+
+    def stored_heat_kwh(self) -> FloatArray:
+        return (self._capacity_kwh_k.T * (self._temperatures_c - self._settings.setpoint_c)).sum(axis=0)
+
+    def model(
+        self, outlook: Outlook, heat_per_kw: FloatArray, min_kw: FloatArray | float, max_kw: FloatArray | float
+    ) -> LinearModel:
+        """For a heater that gives `heat_per_kw` of heat for each kW that it takes."""
+        settings = self._settings
+        bounds = LinearModel.store(
+            self.air_c,
+            len(outlook),
+            min_kw=min_kw,
+            max_kw=max_kw,
+            min_state=self._coldest_c,
+            max_state=self._warmest_c,
+            preferred_state=settings.setpoint_c,
+        )
+        band_c = settings.planning_band_c or (self._coldest_c + PLANNING_MARGIN_K, self._warmest_c - PLANNING_MARGIN_K)
+        return replace(
+            bounds,
+            state=self._temperatures_c.T,
+            decay=self._decay,
+            push=self._push * heat_per_kw[:, None],
+            drift=(self._drift_per_weather @ _weather(outlook.outdoor_c, outlook.irradiance_w_m2)).transpose(0, 2, 1),
+            planning_band=np.tile(band_c, (len(heat_per_kw), 1)),
+        )
+
+    def with_extra_heat(self, model: LinearModel, heat_kw: FloatArray) -> LinearModel:
+        """The model with a second source giving `heat_kw`, [house, step]."""
+        return replace(model, drift=model.drift + heat_kw[..., None] * self._push[:, None, :])
+
+
+def _weather(outdoor_c: FloatArray, irradiance_w_m2: FloatArray) -> FloatArray:
+    """[3, step]: what the drift is linear in. Residents close their blinds as it gets warm outside."""
+    admitted = 1 - np.interp(outdoor_c, _BLINDS_CLOSE_C, (0, _BLINDS_SHADE))
+    return np.array([outdoor_c, irradiance_w_m2 * admitted, np.ones(len(outdoor_c))])

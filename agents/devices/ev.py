@@ -1,0 +1,137 @@
+"""An electric vehicle and its home charger."""
+
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import model_validator
+
+from agents.devices.base import Device, Flexibility, Horizon, Installation, clip
+from agents.devices.driving import Driving, DrivingSettings
+from agents.forecasts import Outlook
+from agents.runtime.registry import register
+from agents.runtime.timeline import Step
+from agents.settings import Fraction, Share, Spread
+from agents.world import Trips
+from grid.arrays import BoolArray, FloatArray
+from markets.linear_model import LinearModel
+
+_FAR_OFF_STEPS = 10**6
+_ROUNDING_KWH = 1e-3
+
+
+class EvSettings(DrivingSettings):
+    battery_kwh: Spread = (25.0, 25.0)
+    """The battery's size."""
+    charger_kw: Spread = (11.0, 11.0)
+    """The highest charging power."""
+    efficiency: Fraction = 0.95
+    """Of charging."""
+    min_charge: Share = 0.2
+    """No trip ends below this state of charge; a longer one charges on the way."""
+    departure_charge: Share = 0.8
+    """The state of charge that the owner wants on leaving."""
+    max_charge: Fraction = 0.85
+    """The highest state of charge."""
+
+    @model_validator(mode="after")
+    def _charges_in_order(self) -> "EvSettings":
+        if not self.min_charge < self.departure_charge <= self.max_charge:
+            raise ValueError("min_charge must be below departure_charge, and that at most max_charge")
+        return self
+
+
+class _Calendar(NamedTuple):
+    """[car, step]"""
+
+    max_kw: FloatArray
+    """Zero while away."""
+    used_kwh: FloatArray
+    """A trip's energy, taken from the battery in its last step."""
+    leaves: BoolArray
+    steps_left: FloatArray
+    """The steps after this one in which it can still charge; 0 while away."""
+
+
+@register
+class Ev(Device):
+    """An EV that charges at home. The state is the energy in its battery."""
+
+    name = "ev"
+    Settings = EvSettings
+    state_unit = "kWh"
+
+    def __init__(self, settings: EvSettings, installation: Installation) -> None:
+        super().__init__(settings, installation)
+        self._driving = Driving(settings, installation)
+        self._charger_kw = installation.draw("charger_kw", settings.charger_kw)
+        battery_kwh = installation.draw("battery_kwh", settings.battery_kwh)
+        charges = [settings.min_charge, settings.departure_charge, settings.max_charge]
+        self._min_kwh, self._wanted_kwh, self._max_kwh = np.outer(charges, battery_kwh)
+        self._kwh_per_kw = settings.efficiency * installation.world.timeline.hours
+        self._today: _Calendar | None = None
+        self._short_kwh = 0.0
+        self.state = self._wanted_kwh.copy()
+
+    def flexibility(self, step: Step) -> Flexibility:
+        if step.in_day == 0 or self._today is None:
+            self._today = self._calendar(self._driving.trips([step.day]), step.day.steps)
+        plug_kw, steps_left = self._today.max_kw[:, step.in_day], self._today.steps_left[:, step.in_day]
+        missing_kw = (self._wanted_kwh - self.state) / self._kwh_per_kw
+        max_kw = clip((self._max_kwh - self.state) / self._kwh_per_kw, 0.0, plug_kw)
+        min_kw = clip(missing_kw - self._charger_kw * steps_left, 0.0, max_kw)
+        busy = missing_kw / (self._charger_kw * (steps_left + 1))
+        return Flexibility(min_kw, max_kw, clip(missing_kw, 0.0, max_kw), np.sqrt(clip(busy, 0.0, 1.0)), max_kw)
+
+    def advance(self, step: Step, power_kw: FloatArray) -> None:
+        assert self._today is not None
+        short_kwh = (self._wanted_kwh - self.state)[self._today.leaves[:, step.in_day]]
+        self._short_kwh = float(short_kwh[short_kwh > _ROUNDING_KWH].sum())
+        charged_kwh = self.state + self._kwh_per_kw * power_kw
+        self.state = np.maximum(charged_kwh - self._today.used_kwh[:, step.in_day], self._min_kwh)
+
+    def horizon(self, outlook: Outlook) -> Horizon:
+        calendar = self._calendar(self._driving.trips(outlook.days, outlook), outlook.steps)
+        within_reach_kwh = (self._charger_kw * self._kwh_per_kw)[:, None] * calendar.steps_left
+        least_kwh = np.maximum(self._wanted_kwh[:, None] - within_reach_kwh, self._min_kwh[:, None])
+        model = LinearModel.store(
+            self.state,
+            len(outlook),
+            min_kw=0.0,
+            max_kw=calendar.max_kw,
+            push=self._kwh_per_kw,
+            drift=-calendar.used_kwh,
+            min_state=np.where(calendar.used_kwh > 0, self._min_kwh[:, None], least_kwh),
+            max_state=self._max_kwh,
+            preferred_state=self._wanted_kwh,
+        )
+        return Horizon(np.zeros(model.min_kw.shape), model)
+
+    def _calendar(self, trips: Trips, steps: slice) -> _Calendar:
+        shape = (len(self.state), steps.stop - steps.start)
+        leave, back = trips.leave - steps.start, trips.back - steps.start
+        comings_and_goings = np.zeros((shape[0], shape[1] + 1))
+        np.add.at(comings_and_goings, (trips.house, np.clip(leave, 0, shape[1])), 1)
+        np.add.at(comings_and_goings, (trips.house, np.clip(back, 0, shape[1])), -1)
+        at_home = comings_and_goings.cumsum(axis=1)[:, :-1] == 0
+
+        used_kwh, ends = np.zeros(shape), (back > 0) & (back <= shape[1])
+        usable_kwh = (self._wanted_kwh - self._min_kwh)[trips.house]
+        np.add.at(used_kwh, (trips.house[ends], back[ends] - 1), np.minimum(trips.energy_kwh, usable_kwh)[ends])
+
+        next_leave, ahead = np.full((shape[0], shape[1] + 1), _FAR_OFF_STEPS), leave >= 0
+        np.minimum.at(next_leave, (trips.house[ahead], np.minimum(leave[ahead], shape[1])), leave[ahead])
+        next_leave = np.minimum.accumulate(next_leave[:, ::-1], axis=1)[:, :0:-1]
+        until_leave = next_leave - np.arange(shape[1])
+        return _Calendar(self._charger_kw[:, None] * at_home, used_kwh, until_leave == 0, (until_leave - 1.0) * at_home)
+
+    def lowest_kw(self, flexibility: Flexibility) -> FloatArray:
+        return np.zeros(len(self.state))
+
+    def unserved_kwh(self) -> float:
+        return self._short_kwh
+
+    def stored_kwh(self) -> float:
+        return float(self.state.sum() / self.settings.efficiency)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_today": None}

@@ -1,0 +1,67 @@
+"""A modulating heat pump with a resistive back-up."""
+
+import numpy as np
+
+from agents.devices.base import Device, Flexibility, Horizon, Installation
+from agents.devices.building import Buildings, HeatingSettings
+from agents.forecasts import Outlook
+from agents.runtime.registry import register
+from agents.runtime.timeline import Step
+from agents.settings import Spread, SpreadFromZero
+from grid.arrays import FloatArray
+
+
+class HeatPumpSettings(HeatingSettings):
+    pump_kw: Spread = (1.5, 2.0)
+    """The compressor's electric power."""
+    backup_kw: SpreadFromZero = (3.0, 3.5)
+    """The resistive heater, which takes whatever power the compressor cannot."""
+    cop: Spread = (2.5, 3.5)
+    """Heat for each kW into the compressor."""
+
+
+@register
+class HeatPump(Device):
+    """A heat pump with resistive back-up. The state is the indoor temperature."""
+
+    name = "heat-pump"
+    Settings = HeatPumpSettings
+    state_unit = "°C"
+    slot = "heating"
+
+    def __init__(self, settings: HeatPumpSettings, installation: Installation) -> None:
+        super().__init__(settings, installation)
+        self._buildings = Buildings(settings, installation)
+        self._pump_kw = installation.draw("pump_kw", settings.pump_kw)
+        self._backup_kw = installation.draw("backup_kw", settings.backup_kw)
+        self._cop = installation.draw("cop", settings.cop)
+        self.state = self._buildings.air_c
+
+    def flexibility(self, step: Step) -> Flexibility:
+        heat_kw = self._buildings.heat_wanted_kw(step)
+        pump_kw = np.minimum(heat_kw / self._cop, self._pump_kw)
+        min_kw, max_kw = pump_kw[:2] + np.minimum(
+            np.maximum(heat_kw[:2] - self._pump_kw * self._cop, 0), self._backup_kw
+        )
+        efficient_kw, usual_kw = np.maximum(pump_kw[1:], min_kw)
+        return Flexibility(min_kw, max_kw, usual_kw, self._buildings.chill(), efficient_kw)
+
+    def advance(self, step: Step, power_kw: FloatArray) -> None:
+        self._buildings.advance(power_kw + (self._cop - 1) * np.minimum(power_kw, self._pump_kw))
+        self.state = self._buildings.air_c
+
+    def horizon(self, outlook: Outlook) -> Horizon:
+        """Plans move the compressor only. The back-up that a thermostat would need counts as fixed load."""
+        model = self._buildings.model(outlook, self._cop, 0.0, self._pump_kw)
+        as_pump_kw = model.follow(reserve_kw=self._backup_kw / self._cop).power_kw
+        backup_kw = np.maximum(as_pump_kw - model.max_kw, 0) * self._cop[:, None]
+        return Horizon(backup_kw, self._buildings.with_extra_heat(model, backup_kw))
+
+    def lowest_kw(self, flexibility: Flexibility) -> FloatArray:
+        return np.zeros(len(self.state))
+
+    def discomfort_k(self) -> float:
+        return self._buildings.discomfort_k()
+
+    def stored_kwh(self) -> float:
+        return float((self._buildings.stored_heat_kwh() / self._cop).sum())

@@ -1,0 +1,87 @@
+"""The day-ahead dynamic tariff of IDE4L deliverable 5.4, chapters 4 and 5."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from agents.mechanisms.base import Mechanism
+from agents.messages import AnonymousDemand
+from agents.runtime.clock import Conversation
+from agents.runtime.registry import register
+from agents.runtime.timeline import Day
+from agents.settings import Positive, Settings
+from agents.tariffs import Tariffs
+from markets.demand import Demand
+from markets.dynamic_tariff import TariffResult, set_tariffs
+
+if TYPE_CHECKING:
+    from agents.model import Model
+
+
+class DynamicTariffSettings(Settings):
+    max_tariff_per_kwh: Positive = 10.0
+    """The most that one branch's limit adds to the price. Where that is not enough, the day is `not solved`."""
+
+
+@register
+class DynamicTariff(Mechanism):
+    """Day-ahead tariffs by node, under which aggregators' own least-cost plans keep within the grid's limits."""
+
+    name = "dynamic-tariff"
+    Settings = DynamicTariffSettings
+    needs_plans = True
+
+    def __init__(self, model: Model, settings: DynamicTariffSettings) -> None:
+        super().__init__(model, settings)
+        self._tariffs = Tariffs(model, self.name)
+        self._days: Counter[str] = Counter(dict.fromkeys(("solved", "not solved", "data missing"), 0))
+        self._highest_per_kwh = self._largest_overload_kw = 0.0
+
+    def day_ahead(self, day: Day) -> Conversation:
+        model, dso = self.model, self.model.dso
+        for aggregator in model.aggregators:
+            aggregator.report_demand(day)
+        yield
+        reports = dso.take(AnonymousDemand)
+        if len(reports) < len(model.aggregators):
+            self._report(day, "data missing", reports=len(reports), fallback="no tariff")
+            return
+        window, demand = model.planning_window(day), Demand.join([report.demand for report in reports])
+        prices = np.tile(dso.prices.over(window, day), (len(demand.nodes), 1))
+        for earlier in dso.tariffs:
+            if isinstance(tariff := earlier.of_day(day), np.ndarray):
+                prices += tariff[demand.nodes] * demand.answers_tariffs[:, None]
+        sensitivity = model.settings.planning.price_sensitivity
+        result = set_tariffs(dso.grid, demand, prices, sensitivity, self.settings.max_tariff_per_kwh)
+        self._judge(day, result, len(day) // window.period_steps)
+        yield from self._tariffs.publish(day, window, result.tariff_per_kwh)
+
+    def summary(self) -> Mapping[str, Any]:
+        return {
+            "days": dict(self._days),
+            "highest_tariff_per_kwh": self._highest_per_kwh,
+            "largest_overload_kw": self._largest_overload_kw,
+        }
+
+    def _judge(self, day: Day, result: TariffResult, periods: int) -> None:
+        """The status of section 4.1.2.2, for the day itself and not its look-ahead."""
+        dso = self.model.dso
+        if not result.solved:
+            self.model.note_solver_trouble(dso, "tariff", "no solution", fallback="the last tariffs found, or none")
+        overload_kw = result.overload_kw[:, :periods].max(axis=1)
+        highest_per_kwh = float(np.abs(result.tariff_per_kwh[:, :periods]).max())
+        self._highest_per_kwh = max(self._highest_per_kwh, highest_per_kwh)
+        self._largest_overload_kw = max(self._largest_overload_kw, float(overload_kw.max()))
+        details: dict[str, Any] = {"highest_per_kwh": highest_per_kwh, "rounds": result.rounds}
+        if overload_kw.any():
+            details |= {"largest_overload_kw": overload_kw.max(), "at": dso.grid.branch_name(int(overload_kw.argmax()))}
+        self._report(day, "not solved" if overload_kw.any() else "solved", **details)
+
+    def _report(self, day: Day, status: str, **details: Any) -> None:
+        self._days[status] += 1
+        log = self.model.dso.log
+        (log.info if status == "solved" else log.warning)("tariff set", day=day.date, status=status, **details)

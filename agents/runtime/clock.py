@@ -1,0 +1,74 @@
+"""The SimPy clock on which conversations run."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator, Iterator
+from typing import TYPE_CHECKING, Any
+
+import simpy
+import simpy.rt
+
+if TYPE_CHECKING:
+    from agents.runtime.bus import Bus
+    from agents.runtime.link import Link
+
+Conversation = Iterator[None]
+"""Agents acting in turn. A bare `yield` ends a round: what was sent arrives, or misses its deadline.
+
+Read mail straight after the `yield` that brought it; what is unread at the end of a step is thrown away.
+"""
+
+Process = Generator[simpy.Event, None, None]
+
+
+class Clock:
+    """Counts seconds from the start of the timeline."""
+
+    def __init__(self, bus: Bus, link: Link, now_s: float) -> None:
+        self._bus = bus
+        self.link = link
+        self._env = simpy.Environment(now_s)
+
+    @property
+    def now_s(self) -> float:
+        return float(self._env.now)
+
+    def follow_wall_clock(self, pace: float) -> None:
+        """From now on, `pace` simulated seconds take one real second. Call it between days."""
+        self._env = simpy.rt.RealtimeEnvironment(self._env.now, factor=1 / pace, strict=False)
+
+    def run(self, process: Process) -> None:
+        """Runs until `process` ends. Processes that were started alongside advance with it."""
+        self._env.run(self._env.process(process))
+
+    def start(self, process: Process) -> None:
+        self._env.process(process)
+
+    def until(self, time_s: float) -> simpy.Event:
+        return self._env.timeout(max(time_s - self._env.now, 0.0))
+
+    def converse(self, conversation: Conversation, gate_s: float = math.inf, takes_time: bool = True) -> Process:
+        """Runs a conversation round by round. It always ends by `gate_s`: later messages miss their deadline."""
+        for _ in _with_closing_round(conversation):
+            envelopes = self._bus.collect()
+            if not envelopes:
+                continue
+            sent_at_s = self._env.now
+            if not self.link.perfect:
+                envelopes, wait_s = self.link.carry(envelopes, gate_s - sent_at_s)
+                if wait_s and takes_time:
+                    yield self._env.timeout(wait_s)
+            self._bus.deliver(envelopes, sent_at_s)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Between days no process is pending, so the time is all there is to the environment.
+        return {**self.__dict__, "_env": self._env.now}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _env=simpy.Environment(state["_env"]))
+
+
+def _with_closing_round(conversation: Conversation) -> Conversation:
+    yield from conversation
+    yield

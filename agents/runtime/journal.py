@@ -1,0 +1,139 @@
+"""Holds one day of results in memory, for a recorder to take away."""
+
+import json
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+import structlog
+from numpy.typing import ArrayLike, NDArray
+
+from agents.runtime.timeline import Step, Timeline
+from grid.base import Keys
+
+POWER = 2.0**-14
+"""Resolutions are powers of two, which zeroes the low bits of a stored number so that it compresses."""
+FINE = 2.0**-10
+VOLTAGE = 2.0**-21
+EXACT = 0.0
+FLAG = 1.0
+"""Stored as true or false."""
+
+
+class Panel:
+    """Part of a table: the same rows at every step, one for each entry of `keys`. Unwritten values are NaN."""
+
+    def __init__(self, table: str, keys: Keys, resolutions: Mapping[str, float], day_steps: int) -> None:
+        self.table = table
+        self.keys = keys
+        self.resolutions = resolutions
+        self.width = len(next(iter(keys.values()))) if keys else 1
+        self._day_steps = day_steps
+        self.clear()
+
+    def put(self, step: Step, **columns: ArrayLike) -> None:
+        """Columns that the recording's level of detail leaves out are ignored."""
+        for name, stored in self.columns.items():
+            if name in columns:
+                stored[step.in_day] = columns[name]
+
+    def clear(self) -> None:
+        shape = (self._day_steps, self.width)
+        self.columns: dict[str, NDArray[np.floating]] = {
+            name: np.full(shape, np.nan, np.float32 if resolution else np.float64)
+            for name, resolution in self.resolutions.items()
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "columns": {}}  # A run is saved between days, when there is nothing in them.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.clear()
+
+
+class Rows:
+    """A table that gets a row whenever something happens."""
+
+    def __init__(self, types: Mapping[str, type]) -> None:
+        self.types = types
+        self.rows: list[tuple[Any, ...]] = []
+
+    def add(self, step: Step, **values: Any) -> None:
+        self.rows.append((step.index, *(values.get(name) for name in self.types)))
+
+
+class Journal:
+    """Tables are declared before the first step, so that every day's file has the same columns."""
+
+    def __init__(self, timeline: Timeline, detail: str) -> None:
+        self._day_steps = max(map(len, timeline.days))
+        self._detail = detail
+        self.step = timeline.step(0)
+        self.panels: list[Panel] = []
+        self.tables: dict[str, Rows] = {}
+        self._events = self.rows("events", agent=str, level=str, event=str, details=str)
+        self._loggers: dict[str, Any] = {}
+
+    def panel(self, table: str, keys: Keys, **resolutions: float) -> Panel:
+        """Declares columns by the resolution at which they are stored."""
+        if self._detail == "summary" and table in ("devices", "buses", "branches", "tariffs"):
+            resolutions = {}
+        elif self._detail == "basic" and table == "devices":
+            resolutions = {name: resolutions[name] for name in ("power_kw", "state")}
+        panel = Panel(table, keys, resolutions, self._day_steps)
+        if resolutions:
+            self.panels.append(panel)
+        return panel
+
+    def rows(self, table: str, **types: type) -> Rows:
+        """Declares columns by type: str, int, float or bool. Declaring a table again returns the same one."""
+        return self.tables.setdefault(table, Rows(types))
+
+    def logger(self, agent: str) -> Any:
+        if agent not in self._loggers:
+            self._loggers[agent] = structlog.wrap_logger(
+                None,
+                processors=[self._record],
+                wrapper_class=structlog.make_filtering_bound_logger(0),
+                context_class=dict,
+            ).bind(agent=agent)
+        return self._loggers[agent]
+
+    def _record(self, _: Any, level: str, event: structlog.typing.EventDict) -> Any:
+        agent, name = event.pop("agent"), event.pop("event")
+        self._events.add(self.step, agent=agent, level=level, event=str(name), details=to_json(event))
+        raise structlog.DropEvent
+
+    def clear(self) -> None:
+        for panel in self.panels:
+            panel.clear()
+        for table in self.tables.values():
+            table.rows.clear()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_loggers": {}}
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON, with numbers to seven digits and null for NaN and infinity."""
+    return json.dumps(_plain(value), ensure_ascii=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, float):
+        return float(f"{value:.7g}") if np.isfinite(value) else None
+    if isinstance(value, str | int | None):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, datetime):
+        return value.isoformat()
+    if fields := getattr(value, "__dataclass_fields__", None):
+        return {name: _plain(getattr(value, name)) for name in fields}
+    return str(value)

@@ -1,0 +1,88 @@
+"""One registry for device types, strategies and mechanisms. The built-in ones register exactly as a user's do."""
+
+import difflib
+import importlib
+import pkgutil
+import re
+from collections.abc import Iterable
+from functools import cache
+from typing import Any, ClassVar, TypeVar
+
+from agents import settings as base
+from agents.errors import InputError, PluginError
+from agents.runtime.timeline import Step
+
+_BUILT_IN_PACKAGES = ("agents.devices", "agents.strategies", "agents.mechanisms")
+_registered: dict[str, dict[str, type[Any]]] = {}
+
+
+class Plugin:
+    """Something a scenario chooses by name. The first line of its docstring describes it in `decongest list`."""
+
+    role: ClassVar[str]
+    name: ClassVar[str]
+    Settings: ClassVar[type[base.Settings]] = base.Settings
+
+    @classmethod
+    def is_built_in(cls) -> bool:
+        return cls.__module__.startswith(_BUILT_IN_PACKAGES)
+
+    def fault(self, agent: str, step: Step, problem: str) -> PluginError:
+        """The error for something this plug-in did wrong."""
+        return PluginError(f"{self.role} {self.name!r}, for {agent} at {step.time:%Y-%m-%d %H:%M %Z}: {problem}")
+
+    def raised(self, agent: str, step: Step, error: Exception) -> PluginError:
+        if isinstance(error, PluginError):
+            return error
+        return self.fault(agent, step, f"raised {type(error).__name__}: {error}")
+
+
+PluginType = TypeVar("PluginType", bound=type[Plugin])
+
+
+def register(plugin: PluginType) -> PluginType:
+    """Class decorator: makes a strategy, device type or mechanism available under its `name`."""
+    if not (isinstance(plugin, type) and issubclass(plugin, Plugin) and hasattr(plugin, "role")):
+        raise InputError(f"cannot register {plugin!r}: subclass a strategy, Device or Mechanism")
+    name = plugin.__dict__.get("name")
+    if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z0-9][\w-]*", name)):
+        raise InputError(f'{plugin.__name__} needs a name of letters, digits and dashes, such as name = "my-idea"')
+    if not plugin.is_built_in():
+        _load_built_ins()
+    taken = _registered.setdefault(plugin.role, {}).get(name)
+    if taken and taken.is_built_in() and taken.__module__ != plugin.__module__:
+        raise InputError(f"{plugin.__name__}: there is a built-in {plugin.role} called {name!r}; choose another name")
+    _registered[plugin.role][name] = plugin
+    return plugin
+
+
+def registered(role: str) -> dict[str, type[Any]]:
+    _load_built_ins()
+    return dict(sorted(_registered.get(role, {}).items()))
+
+
+def roles() -> list[str]:
+    _load_built_ins()
+    return sorted(_registered)
+
+
+def look_up(role: str, name: str) -> type[Any]:
+    choices = registered(role)
+    if name not in choices:
+        raise InputError(f"there is no {role} called {name!r}. {suggest(name, choices)}")
+    return choices[name]
+
+
+def suggest(name: str, choices: Iterable[str]) -> str:
+    """A sentence that points from a wrong name to the right ones."""
+    choices = list(choices)
+    near = difflib.get_close_matches(name, choices, n=1)
+    listed = f"Choose from: {', '.join(choices)}." if choices else "There is nothing to choose from."
+    return f"Did you mean {near[0]!r}? {listed}" if near else listed
+
+
+@cache
+def _load_built_ins() -> None:
+    for package in _BUILT_IN_PACKAGES:
+        for module in pkgutil.iter_modules(importlib.import_module(package).__path__):
+            importlib.import_module(f"{package}.{module.name}")

@@ -1,0 +1,59 @@
+"""Keeps the messages that a reader will want to see."""
+
+from __future__ import annotations
+
+from fnmatch import fnmatchcase
+from typing import TYPE_CHECKING
+
+from agents.errors import InputError
+from agents.runtime.agent import Member, Party
+from agents.runtime.bus import Envelope
+from agents.runtime.journal import to_json
+from agents.runtime.message import HouseRows, Message
+from agents.runtime.timeline import Step
+
+if TYPE_CHECKING:
+    from agents.model import Model
+
+
+class Transcript:
+    """`messages` has whole messages of the agents in `record.messages`; `traffic` outlines the eventful steps."""
+
+    def __init__(self, model: Model) -> None:
+        self._step_s = model.timeline.step_minutes * 60
+        heading = {"offset_s": float, "sender": str, "recipient": str, "message": str}
+        self._whole = model.journal.rows("messages", agent=str, **heading, body=str)
+        self._outline = model.journal.rows("traffic", round=int, **heading, houses=int, values=str)
+        self._watched: dict[Party, dict[str, Member | None]] = {}
+        for pattern in model.settings.record.messages:
+            agents = [agent for agent in model.agents if fnmatchcase(agent.name, pattern)]
+            if not agents:
+                raise InputError(f"record.messages: no agent is called {pattern!r}; use a name like house-17/heat-pump")
+            for agent in agents:
+                party, member = (agent.cohort, agent) if isinstance(agent, Member) else (agent, None)
+                self._watched.setdefault(party, {})[agent.name] = member
+
+    def write(self, step: Step, rounds: list[tuple[float, list[Envelope]]], eventful: bool) -> None:
+        if not (eventful or self._watched):
+            return
+        for number, (sent_at_s, envelopes) in enumerate(rounds):
+            for sender, recipient, message, delay_s in envelopes:
+                heading = {
+                    "offset_s": sent_at_s + delay_s - step.index * self._step_s,
+                    "sender": sender.name,
+                    "recipient": recipient.name,
+                    "message": type(message).__name__,
+                }
+                if eventful:
+                    houses = len(message.houses) if isinstance(message, HouseRows) else None
+                    self._outline.add(step, round=number, houses=houses, values=_plain_values(message), **heading)
+                for party in (sender, recipient):
+                    for name, member in self._watched.get(party, {}).items():
+                        share = member.cohort.share_of(message, member.row) if member else message
+                        if share:
+                            self._whole.add(step, agent=name, body=to_json(dict(share)), **heading)
+
+
+def _plain_values(message: Message) -> str:
+    values = {name: value for name, value in message.__dict__.items() if isinstance(value, str | int | float)}
+    return to_json(values) if values else "{}"

@@ -1,0 +1,185 @@
+"""The settings that agents act on. Each is declared once; the reference in the docs is generated from here."""
+
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidatorFunctionWrapHandler,
+    model_validator,
+)
+
+
+class Settings(BaseModel):
+    """A validated, frozen group of settings. The docstring under a field is its description."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True, coerce_numbers_to_str=True
+    )
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _no_flag_for_a_number(cls, values: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+        settings = validate(values)
+        for name, value in values.items() if isinstance(values, dict) else ():
+            if isinstance(value, bool) and not isinstance(getattr(settings, name), bool):
+                raise ValueError(f"{name} = {str(value).lower()}: it should be a number")
+        return settings
+
+
+def _as_pair(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else (value, value)
+
+
+def _in_order(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] > pair[1]:
+        raise ValueError("give the lower value first")
+    return pair
+
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Fraction = Annotated[float, Field(gt=0, le=1)]
+Band = Annotated[tuple[float, float], AfterValidator(_in_order)]
+Spread = Annotated[tuple[Positive, Positive], BeforeValidator(_as_pair), AfterValidator(_in_order)]
+"""One value for all, or [lowest, highest] to draw from uniformly."""
+SpreadFromZero = Annotated[tuple[NonNegative, NonNegative], BeforeValidator(_as_pair), AfterValidator(_in_order)]
+
+
+class Period(Settings):
+    start: datetime
+    """When it begins. Without an offset, this is local time."""
+    hours: Positive
+    """How long it lasts."""
+
+
+class AggregatorSettings(Settings):
+    shares: Annotated[tuple[Positive, ...], Field(min_length=1, max_length=1000)] = (1.0, 1.0, 1.0)
+    """One entry for each aggregator: its relative share of the homes."""
+    strategy: str = "follow-price"
+    """The strategy of every aggregator that `assign` does not name."""
+    imbalance_premium_per_kwh: NonNegative = 0.02
+    """What an aggregator with a day-ahead plan pays, beyond the price, for each kWh off that plan."""
+
+
+class TransformerSettings(Settings):
+    model: Literal["steady", "iec"] = "steady"
+    """`steady` follows the load at once (Haque et al. 2017); `iec` is the dynamic model of IEC 60076-7."""
+    owning_cost_per_kva: Positive = 36.0
+    """Purchase price and capitalised losses, for each kVA of rating."""
+    top_oil_rise_k: Positive = 55.0
+    """Over ambient, at rated load."""
+    hot_spot_rise_k: Positive = 25.0
+    """Over top oil, at rated load."""
+    loss_ratio: Positive = 7.4
+    """Load loss over no-load loss, for transformers whose losses the network does not state."""
+    oil_exponent: Positive = 0.8
+    """`iec` only: x."""
+    winding_exponent: Positive = 1.6
+    """`iec` only: y."""
+    oil_time_constant_min: Positive = 180.0
+    """`iec` only."""
+    winding_time_constant_min: Positive = 4.0
+    """`iec` only."""
+    k11: Positive = 1.0
+    """`iec` only: scales the oil time constant."""
+    k21: Annotated[float, Field(ge=1)] = 1.0
+    """`iec` only: the hot spot's overshoot after a step in load."""
+    k22: Positive = 2.0
+    """`iec` only: scales the winding time constant."""
+
+
+class PlanningSettings(Settings):
+    resolution: Literal["hour", "step"] = "hour"
+    """The length of a period in day-ahead plans."""
+    look_ahead_hours: Annotated[int, Field(ge=0, le=23)] = 12
+    """How far plans look past the end of their day, so that midnight does not distort them."""
+    price_sensitivity: NonNegative = 0.001
+    """β: how much a device's own power raises the price it plans with, per kWh for each kW. 0 drops the term."""
+
+
+class ForecastSettings(Settings):
+    errors: bool = True
+    """False makes every forecast perfect."""
+    load_error: Annotated[float, Field(ge=0, le=1)] = 0.08
+    """Relative standard deviation of base load, 24 hours ahead."""
+    temperature_error_k: NonNegative = 1.2
+    """Standard deviation, 24 hours ahead."""
+    irradiance_error: Annotated[float, Field(ge=0, le=1)] = 0.2
+    """Relative standard deviation, 24 hours ahead."""
+    trip_time_error_hours: NonNegative = 0.75
+    """Standard deviation of an EV's departure and arrival, 24 hours ahead."""
+    trip_energy_error: Annotated[float, Field(ge=0, le=1)] = 0.25
+    """Relative standard deviation of a trip's energy, 24 hours ahead."""
+
+
+class Outage(Period):
+    agents: str
+    """A name or pattern, such as `aggregator-2` or `house-1?`. These agents neither send nor receive."""
+
+
+class CommunicationSettings(Settings):
+    latency_s: NonNegative = 0.0
+    """The mean of the exponentially distributed delay of a message."""
+    loss: Share = 0.0
+    """The share of messages that never arrive."""
+    deadline_s: Positive = 30.0
+    """How long an agent waits for a message before it uses its fallback."""
+    outages: tuple[Outage, ...] = ()
+    """Times at which agents are cut off."""
+
+
+class RecordSettings(Settings):
+    detail: Literal["full", "basic", "summary"] = "full"
+    """`basic` leaves out what devices were told and offered; `summary` leaves out devices, buses and branches."""
+    messages: tuple[str, ...] = ()
+    """Names or patterns of the agents whose messages are kept whole."""
+
+
+class Assignment(Settings):
+    agents: str
+    """A name or pattern, such as `house-17/heat-pump` or `house-*/ev`."""
+    strategy: str
+    """The strategy they get. Later entries win."""
+    share: Share = 1.0
+    """The share of the matching agents that get it, drawn with the scenario's seed."""
+    settings: dict[str, Any] = {}
+    """Replaces, for these agents, values under `strategies.NAME`."""
+
+
+class ModelSettings(Settings):
+    """The part of a scenario that agents read."""
+
+    mechanism: str = "none"
+    """A mechanism, or several joined by `+`."""
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 1
+    """Fixes households, trips, forecast errors and message loss."""
+    aggregators: AggregatorSettings = AggregatorSettings()
+    transformers: TransformerSettings = TransformerSettings()
+    planning: PlanningSettings = PlanningSettings()
+    forecasts: ForecastSettings = ForecastSettings()
+    communication: CommunicationSettings = CommunicationSettings()
+    record: RecordSettings = RecordSettings()
+    devices: dict[str, dict[str, Any]] = {}
+    """Settings by device type. Every site has `base-load`; other types are installed only if listed."""
+    mechanisms: dict[str, dict[str, Any]] = {}
+    """Settings by mechanism."""
+    strategies: dict[str, dict[str, Any]] = {}
+    """Settings by strategy."""
+    assign: tuple[Assignment, ...] = ()
+    """Gives a strategy to chosen agents."""
+
+    @property
+    def mechanism_names(self) -> list[str]:
+        return [name.strip() for name in self.mechanism.split("+")]
+
+    @model_validator(mode="after")
+    def _no_mechanism_twice(self) -> "ModelSettings":
+        if len(set(self.mechanism_names)) < len(self.mechanism_names):
+            raise ValueError(f"mechanism = {self.mechanism!r} names a mechanism twice; name each once")
+        return self

@@ -1,0 +1,185 @@
+"""What a strategy sees and must return, for each kind of agent. Signals run from 0 (consume) to 1 (save)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agents.messages import MIDDLE_LEVEL, SIGNALS
+from agents.runtime.registry import Plugin
+from grid.arrays import FloatArray
+from markets.lfsa import Need, Offers
+from markets.linear_model import LinearModel
+
+
+class Strategy(Plugin):
+    """One instance serves all the agents of a cohort that are given it, for the whole run."""
+
+    def __init__(self, settings: Any = None) -> None:
+        self.settings = self.Settings() if settings is None else settings
+
+
+@dataclass(frozen=True, slots=True)
+class OneDevice:
+    """A device before the coming step. Consumption is positive."""
+
+    name: str
+    kind: str
+    time: datetime
+    state: float
+    min_kw: float
+    """The lowest power that keeps its owner's comfort."""
+    max_kw: float
+    usual_kw: float
+    """What it does under local control."""
+    need: float
+    """How keen it is on a higher power, from 0 to 1."""
+    efficient_kw: float
+    """Above this, more power is waste."""
+    planned_kw: float
+    """From the aggregator's day-ahead plan; NaN without one."""
+
+
+@dataclass(slots=True)
+class DeviceGroup:
+    """Devices of one kind: the fields of `OneDevice`, as arrays."""
+
+    names: Sequence[str]
+    kind: str
+    time: datetime
+    state: FloatArray
+    min_kw: FloatArray
+    max_kw: FloatArray
+    usual_kw: FloatArray
+    need: FloatArray
+    efficient_kw: FloatArray
+    planned_kw: FloatArray
+
+    def each(self) -> list[OneDevice]:
+        columns = (self.state, self.min_kw, self.max_kw, self.usual_kw, self.need, self.efficient_kw, self.planned_kw)
+        rows = zip(self.names, np.column_stack(columns).tolist(), strict=True)
+        return [OneDevice(name, self.kind, self.time, *values) for name, values in rows]
+
+
+class AgentFault(Exception):
+    """Says for which agent of a group a strategy failed; the failure itself is its cause."""
+
+
+class DeviceStrategy(Strategy):
+    """Override `power_kw` to write for one device, or `bid` to write for all at once."""
+
+    role = "device strategy"
+    follows_plans: ClassVar[bool] = False
+    """True if the bid at signal 0.5 is `planned_kw` where comfort allows. Only such devices are given plans."""
+
+    def power_kw(self, device: OneDevice, signal: float) -> float:
+        """What the device will draw at this signal, from `device.min_kw` to `device.max_kw`."""
+        raise NotImplementedError("override power_kw or bid")
+
+    def bid(self, devices: DeviceGroup) -> ArrayLike:
+        """[device, 21]: the power at the signals 0, 0.05, … 1."""
+        return _for_each(devices.each(), self.power_kw)
+
+
+@dataclass(frozen=True, slots=True)
+class OneHouse:
+    name: str
+    time: datetime
+    bid_kw: FloatArray
+    """Its devices' total power at the signals 0, 0.05, … 1."""
+
+
+@dataclass(frozen=True, slots=True)
+class HouseGroup:
+    names: Sequence[str]
+    time: datetime
+    bid_kw: FloatArray
+    """[house, 21]"""
+
+    def each(self) -> list[OneHouse]:
+        return [OneHouse(name, self.time, bid_kw) for name, bid_kw in zip(self.names, self.bid_kw, strict=True)]
+
+
+class HouseStrategy(Strategy):
+    """Decides what a house's devices hear. Override `device_signal` for one house, or `device_signals` for all."""
+
+    role = "house strategy"
+
+    def device_signal(self, house: OneHouse, signal: float) -> float:
+        """The signal to pass on, if the aggregator sends `signal`. It is rounded to a multiple of 0.05."""
+        raise NotImplementedError("override device_signal or device_signals")
+
+    def device_signals(self, houses: HouseGroup) -> ArrayLike:
+        """[house, 21]"""
+        return _for_each(houses.each(), self.device_signal)
+
+
+@dataclass(slots=True)
+class AggregatorView:
+    """An aggregator before the coming step."""
+
+    name: str
+    time: datetime
+    price_per_kwh: float
+    day_prices_per_kwh: FloatArray
+    """For each step of today."""
+    house_bids_kw: FloatArray
+    """[house, 21]"""
+
+    @property
+    def bid_kw(self) -> FloatArray:
+        """Its houses' total power at the signals 0, 0.05, … 1."""
+        return self.house_bids_kw.sum(axis=0)
+
+
+@dataclass(frozen=True)
+class PlanningView:
+    """An aggregator at noon on the day before."""
+
+    name: str
+    devices: LinearModel
+    price_per_kwh: FloatArray
+    """[device, period], tariffs included."""
+    price_sensitivity: float
+    period_hours: float
+
+
+class AggregatorStrategy(Strategy, ABC):
+    """Sets the signal for an aggregator's houses, and may plan their day. Each aggregator has its own instance."""
+
+    role = "aggregator strategy"
+    plans: ClassVar[bool] = False
+    """True if it overrides `plan`."""
+
+    def signal(self, aggregator: AggregatorView) -> float:
+        """From 0 to 1; it is rounded to a multiple of 0.05. At 0.5, devices follow their plans."""
+        return float(SIGNALS[MIDDLE_LEVEL])
+
+    def plan(self, aggregator: PlanningView) -> ArrayLike | None:
+        """[device, period] in kW, or None if no plan was found, which leaves devices to aim for their setpoints."""
+        raise NotImplementedError("override plan, or leave `plans` False")
+
+
+class SelectionStrategy(Strategy, ABC):
+    """Chooses, for the DSO, among the flexibility offers for an overloaded transformer."""
+
+    role = "selection rule"
+
+    @abstractmethod
+    def select(self, offers: Offers, need: Need) -> Any:
+        """The positions of the offers to buy, at most one for each cluster."""
+
+
+def _for_each(agents: Sequence[Any], at_signal: Any) -> list[list[float]]:
+    rows = []
+    signals = SIGNALS.tolist()
+    for agent in agents:
+        try:
+            rows.append([float(at_signal(agent, signal)) for signal in signals])
+        except Exception as error:
+            raise AgentFault(agent.name) from error
+    return rows

@@ -1,0 +1,73 @@
+"""The built-in strategies of devices and houses."""
+
+import numba
+import numpy as np
+
+from agents.messages import MIDDLE_LEVEL, SIGNALS
+from agents.runtime.registry import register
+from agents.strategies.base import DeviceGroup, DeviceStrategy, HouseGroup, HouseStrategy
+from grid.arrays import FloatArray
+
+_RAMP = 0.2
+_LEVELS = len(SIGNALS)
+
+
+@register
+class PriceResponsive(DeviceStrategy):
+    """Draws more the lower the signal and the greater its need; with a day-ahead plan, bids around that."""
+
+    name = "price-responsive"
+    follows_plans = True
+
+    def bid(self, devices: DeviceGroup) -> FloatArray:
+        return _bid(devices.min_kw, devices.efficient_kw, devices.max_kw, devices.need, devices.planned_kw)
+
+
+@register
+class Thermostat(DeviceStrategy):
+    """Holds the setpoint, whatever the signal."""
+
+    name = "thermostat"
+
+    def bid(self, devices: DeviceGroup) -> FloatArray:
+        return np.repeat(devices.usual_kw[:, None], _LEVELS, axis=1)
+
+
+@register
+class ChargeOnArrival(Thermostat):
+    """Charges at full power as soon as the car is home, whatever the signal."""
+
+    name = "charge-on-arrival"
+
+
+@register
+class Relay(HouseStrategy):
+    """Passes the aggregator's signal on unchanged."""
+
+    name = "relay"
+
+    def device_signals(self, houses: HouseGroup) -> FloatArray:
+        return np.tile(SIGNALS, (len(houses.names), 1))
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _bid(
+    min_kw: FloatArray, efficient_kw: FloatArray, max_kw: FloatArray, need: FloatArray, planned_kw: FloatArray
+) -> FloatArray:
+    """Wasteful power is offered only below the signal 0.2, which aggregators keep for the DSO's requests."""
+    bid_kw = np.empty((len(need), _LEVELS))
+    for device in range(len(need)):
+        low, high = min_kw[device], max_kw[device]
+        planned = min(max(planned_kw[device], low), high)
+        has_plan = not np.isnan(planned_kw[device])
+        top = max(efficient_kw[device], planned) if has_plan else efficient_kw[device]
+        for level in range(_LEVELS):
+            signal = level * (1 / (_LEVELS - 1))
+            if not has_plan:
+                power = low + (top - low) * min(max(1 + (need[device] * (1 - _RAMP) - signal) * (1 / _RAMP), 0.0), 1.0)
+            elif level >= MIDDLE_LEVEL:
+                power = planned + (low - planned) * (level - MIDDLE_LEVEL) * (1 / MIDDLE_LEVEL)
+            else:
+                power = planned + (top - planned) * min((0.5 - signal) * (1 / (0.5 - _RAMP)), 1.0)
+            bid_kw[device, level] = min(max(power + (high - top) * max(1 - signal * (1 / _RAMP), 0.0), low), high)
+    return bid_kw

@@ -1,0 +1,39 @@
+"""Multi-agent co-simulation of congestion management in electricity distribution grids.
+
+What this module exports is the public API. Names load on first use, so that the command line starts quickly.
+"""
+
+import importlib
+from typing import Any
+
+from decongest.shadowing import check_nothing_shadows
+
+check_nothing_shadows()
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "agents.devices.base": ("Device", "DeviceSettings", "Flexibility", "Horizon"),
+    "agents.errors": ("InputError", "PluginError"),
+    "agents.mechanisms.base": ("Mechanism",),
+    "agents.runtime.message": ("Message",),
+    "agents.runtime.registry": ("register",),
+    "agents.settings": ("Settings",),
+    "agents.strategies.base": ("AggregatorStrategy", "DeviceStrategy", "HouseStrategy", "SelectionStrategy"),
+    "decongest.run_folder": ("Run", "open_run"),
+    "decongest.running": ("run",),
+    "decongest.simulation": ("Simulation",),
+    "scenarios.scenario": ("Scenario", "load_scenario"),
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+__all__ = sorted(_HOME_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"decongest has no {name!r}; it exports {', '.join(__all__)}")
+    return getattr(importlib.import_module(_HOME_OF[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,47 @@
+"""The `decongest` command. Commands import what they need when they run, so that `--help` and `log` start quickly."""
+
+import os
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+import decongest
+from agents.errors import InputError, PluginError
+from decongest.cli import listing, running
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command("run")(running.run)
+app.command("list")(listing.list_choices)
+
+
+@app.callback(invoke_without_command=True)
+def _overview(
+    context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False
+) -> None:
+    """Simulates congestion management in electricity distribution grids. With no command, it runs a short example."""
+    if version:
+        print(f"decongest {decongest.__version__}")
+        raise typer.Exit
+    if context.invoked_subcommand is None:
+        app(["run", "dutch-lv"], prog_name="decongest")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Exits with 0 when done, 2 on bad input and 1 on a failure during the run."""
+    # The matrices here are small, and BLAS threads only get in each other's way.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(None if arguments is None else list(arguments), prog_name="decongest")
+    except InputError as error:
+        _fail(str(error), 2)
+    except PluginError as error:
+        _fail(str(error), 1)
+    except OSError as error:
+        _fail(str(error), 1)
+
+
+def _fail(message: str, status: int) -> None:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(status)

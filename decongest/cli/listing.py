@@ -1,0 +1,29 @@
+"""The `list` command."""
+
+import inspect
+import tomllib
+from typing import Annotated
+
+from typer import Option
+
+
+def list_choices(
+    plugin: Annotated[list[str] | None, Option(metavar="FILE.py", help="Also list what this plug-in adds.")] = None,
+) -> None:
+    """List the scenarios, mechanisms, strategies and device types."""
+    from agents.runtime.registry import registered, roles
+    from decongest.cli.display import print_table
+    from scenarios.layers import SHIPPED, shipped_names
+    from scenarios.plugins import load_plugins
+
+    load_plugins(plugin or ())
+    files = {name: tomllib.loads((SHIPPED / f"{name}.toml").read_text("utf-8")) for name in shipped_names()}
+    sections = {"scenario": {name: values["description"] for name, values in files.items()}}
+    for role in sorted(roles(), key=lambda role: role != "mechanism"):
+        sections[role] = {
+            name: inspect.cleandoc(each.__doc__ or "").partition("\n")[0] for name, each in registered(role).items()
+        }
+    for role, choices in sections.items():
+        print(f"{role[:-1] + 'ies' if role.endswith('y') else role + 's'}".capitalize())
+        print_table([("", name, text) for name, text in choices.items()], "<<<")
+        print()

@@ -1,0 +1,1 @@
+"""Networks, power flow, sensitivities and transformer heating. Knows nothing of prices or agents."""

@@ -1,0 +1,1 @@
+"""Clearings and plans as pure functions: frozen records in, frozen records out."""

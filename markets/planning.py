@@ -1,0 +1,47 @@
+"""Least-cost plans for flexible devices: (5.3)–(5.11) and (5.19)–(5.25) of IDE4L deliverable 5.4.
+
+Each device minimises Σ price · p + ½ β p² over its periods. Both terms are rates, so β does not depend on the length
+of a period, and shadow prices come out per kWh.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from grid.arrays import FloatArray
+from markets import interior_point, sparse_qp
+from markets.linear_model import LinearModel
+from markets.shared_limits import SharedLimits
+
+
+@dataclass(frozen=True)
+class Plan:
+    solved: bool
+    power_kw: FloatArray
+    """[device, period]"""
+    shadow_price_per_kwh: FloatArray
+    """[shared limit, period]; zero unless the limit binds."""
+
+
+def plan_devices(
+    devices: LinearModel, price_per_kwh: FloatArray, price_sensitivity: float, limits: SharedLimits | None = None
+) -> Plan:
+    """The price is by [period] or [device, period]. With a sensitivity above zero, the plan is unique.
+
+    It follows that devices which plan alone, with the shadow prices added to theirs, arrive at the same plan.
+    """
+    price = np.broadcast_to(price_per_kwh, devices.min_kw.shape) + devices.cost_per_kwh[:, None]
+    limits = (limits or SharedLimits.none(len(devices), devices.periods)).within_reach_of(devices)
+    coupled = limits.weights[np.isfinite(limits.max_kw).any(axis=1)].any(axis=0)
+    power_kw, shadow_price = np.zeros(price.shape), np.zeros(limits.max_kw.shape)
+    for rows, shared in ((~coupled, SharedLimits.none((~coupled).sum(), devices.periods)), (coupled, limits[coupled])):
+        if not rows.any():
+            continue
+        problem = (devices[rows], price[rows], price_sensitivity, shared)
+        answer = (interior_point.solve(*problem) if price_sensitivity else None) or sparse_qp.solve(*problem)
+        if answer is None:
+            return Plan(False, devices.follow().power_kw, np.zeros(limits.max_kw.shape))
+        power_kw[rows] = answer[0]
+        if len(shared.max_kw):
+            shadow_price = answer[1]
+    return Plan(True, np.clip(power_kw, devices.min_kw, devices.max_kw), shadow_price)

@@ -1,0 +1,187 @@
+"""A scenario is made of layers: the files it extends, its own file, a case, and the caller's settings."""
+
+import copy
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from agents.errors import InputError
+from agents.runtime.registry import suggest
+from scenarios.input_settings import IS_FILE
+from scenarios.problems import dotted, models_in
+from scenarios.readers.text import read_text
+from scenarios.schema import FORMAT_VERSION, GridSettings, ScenarioSettings
+
+SHIPPED = Path(__file__).parent / "shipped"
+_TIED_TO_THE_NETWORK = (("grid", "options"), ("grid", "limits"), ("events",))
+
+
+@dataclass(frozen=True)
+class Layer:
+    source: str
+    values: dict[str, Any]
+    note: str = ""
+    """Why it is there, where the user did not ask for it."""
+
+    def sets(self, key: Sequence[str | int]) -> bool:
+        """Whether it gives this setting, or a list that holds it."""
+        values: Any = self.values
+        for part in key:
+            if not isinstance(values, dict):
+                return True
+            if str(part) not in values:
+                return False
+            values = values[str(part)]
+        return True
+
+
+def shipped_names() -> list[str]:
+    return sorted(path.stem for path in SHIPPED.glob("*.toml"))
+
+
+def find_scenario(source: str | Path, folder: Path) -> Path:
+    """A shipped scenario's file, or a file relative to `folder`."""
+    if source in shipped_names():
+        return SHIPPED / f"{source}.toml"
+    path = folder / Path(source).expanduser()
+    path = path / "scenario.toml" if (path / "summary.json").is_file() else path
+    if not path.is_file():
+        raise InputError(f"{source} is neither a file nor a shipped scenario. {suggest(str(source), shipped_names())}")
+    return path.resolve()
+
+
+def read_layers(path: Path, extended_by: Sequence[Path] = ()) -> list[Layer]:
+    """The file's layer, after those of the files that it extends."""
+    source = path.stem if path.parent == SHIPPED else str(path)
+    if path in extended_by:
+        raise InputError(f"{source}: `extends` leads back to this file; remove it from one of the files")
+    try:
+        values = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        hint = "; write a Windows path in 'single quotes'" if "scape" in str(error) or "hex" in str(error) else ""
+        raise InputError(f"{source} is not valid TOML: {error}{hint}") from None
+    version = values.get("format_version", FORMAT_VERSION)
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(f"{source}: format_version = {version} is newer than this release reads; upgrade decongest")
+    cases = values.get("cases", {})
+    if not (isinstance(cases, dict) and all(isinstance(case, dict) for case in cases.values())):
+        raise InputError(f"{source}: `cases` must hold tables of settings, such as [cases.1]")
+    parent = values.pop("extends", None)
+    values.setdefault("name", path.stem)
+    for each in (values, *cases.values()):
+        _make_paths_absolute(each, ScenarioSettings, path.parent)
+    if parent is None:
+        return [Layer(source, values)]
+    try:
+        parent_path = find_scenario(str(parent), path.parent)
+    except InputError as error:
+        raise InputError(f"{source}: extends = {error}") from None
+    return [*read_layers(parent_path, [*extended_by, path]), Layer(source, values)]
+
+
+def layer_of(settings: Mapping[str, Any]) -> Layer:
+    """From dotted keys. Paths are relative to the working directory."""
+    values: dict[str, Any] = {}
+    for key, value in settings.items():
+        nested = _plain(value)
+        for part in reversed(key.split(".")):
+            nested = {part.strip(): nested}
+        values = _merge(values, nested, ())
+    _make_paths_absolute(values, ScenarioSettings, Path.cwd())
+    return Layer("", values)
+
+
+def with_case(layers: Sequence[Layer]) -> list[Layer]:
+    """The layers with the chosen case after the last one that defines it."""
+    case = next((layer.values["case"] for layer in reversed(layers) if "case" in layer.values), None)
+    defined = [name for layer in layers for name in layer.values.get("cases", {})]
+    if case is not None and str(case) not in defined:
+        raise InputError(f"case = {case!r} is not a case of this scenario. {suggest(str(case), defined)}")
+    expanded = []
+    for layer in layers:
+        expanded.append(Layer(layer.source, {key: value for key, value in layer.values.items() if key != "cases"}))
+        if overlay := layer.values.get("cases", {}).get(str(case)):
+            expanded.append(Layer(f"{layer.source}, case {case}", overlay))
+    return expanded
+
+
+def flatten(layers: Sequence[Layer]) -> tuple[dict[str, Any], list[str]]:
+    """The merged settings, and a note for each that went with a replaced network. Tables merge; lists replace."""
+    values: dict[str, Any] = {}
+    notes = []
+    for layer in layers:
+        old, new = _network(values) or GridSettings().network, _network(layer.values)
+        if new is not None and new != old:
+            for *tables, name in _TIED_TO_THE_NETWORK:
+                table = values.get(tables[0], {}) if tables else values
+                if isinstance(table, dict) and table.pop(name, None) and not layer.sets([*tables, name]):
+                    notes.append(f"{dotted([*tables, name])} belonged to the network {old}, and went with it")
+        values = _merge(values, layer.values, ())
+    return values, notes
+
+
+def _network(values: Mapping[str, Any]) -> Any:
+    return values["grid"].get("network") if isinstance(values.get("grid"), dict) else None
+
+
+def _merge(below: Any, above: Any, key: tuple[str, ...]) -> Any:
+    if isinstance(below, list) and isinstance(above, dict) and all(part.isdecimal() for part in above):
+        merged_list = list(below)
+        for part, value in above.items():
+            if int(part) >= len(below):
+                raise InputError(f"{dotted([*key, part])}: the list has {len(below)} entries, numbered from 0")
+            merged_list[int(part)] = _merge(below[int(part)], value, (*key, part))
+        return merged_list
+    if isinstance(below, dict) and isinstance(above, dict):
+        return below | {name: _merge(below.get(name), value, (*key, name)) for name, value in above.items()}
+    if key == ("plugins",) and isinstance(below, list) and isinstance(above, list):
+        return below + [path for path in above if path not in below]
+    return copy.deepcopy(above)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(name): _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, Path):
+        return str(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _make_paths_absolute(values: Any, settings: type[BaseModel], folder: Path) -> None:
+    def absolute(path: Any) -> Any:
+        if isinstance(path, list):
+            return [absolute(each) for each in path]
+        if not isinstance(path, str):
+            return path
+        written = folder / Path(path).expanduser()
+        return str((written if written.exists() else folder / Path(path.replace("\\", "/")).expanduser()).resolve())
+
+    if isinstance(values, list):
+        for each in values:
+            _make_paths_absolute(each, settings, folder)
+    for name, field in settings.model_fields.items():
+        if not (isinstance(values, dict) and name in values):
+            continue
+        if _holds_files(field.rebuild_annotation()) or (name == "network" and _names_a_file(values[name], folder)):
+            values[name] = absolute(values[name])
+        for inner in models_in(field.annotation):
+            _make_paths_absolute(values[name], inner, folder)
+
+
+def _holds_files(annotation: Any) -> bool:
+    if IS_FILE in getattr(annotation, "__metadata__", ()):
+        return True
+    return any(map(_holds_files, getattr(annotation, "__args__", ())))
+
+
+def _names_a_file(network: Any, folder: Path) -> bool:
+    """Names of networks have no suffix; SimBench codes, which do have dots, start with "1-"."""
+    if not isinstance(network, str):
+        return False
+    return (folder / network).is_file() or "/" in network or (Path(network).suffix[1:].isalpha())

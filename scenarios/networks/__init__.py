@@ -1,0 +1,22 @@
+"""The shipped networks. Each module with `Options` and `build` is one, named as the module with dashes."""
+
+import importlib
+import pkgutil
+from types import ModuleType
+
+from agents.settings import Settings
+
+_NAMES = [module.name.replace("_", "-") for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_")]
+
+
+def shipped_networks() -> list[str]:
+    return sorted(_NAMES)
+
+
+def module_of(name: str) -> ModuleType | None:
+    return importlib.import_module(f"{__name__}.{name.replace('-', '_')}") if name in _NAMES else None
+
+
+def options_of(name: str) -> type[Settings] | None:
+    module = module_of(name)
+    return module.Options if module else None

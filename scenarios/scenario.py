@@ -1,0 +1,140 @@
+"""Loads, validates and writes scenarios."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import PrivateAttr
+
+from agents.runtime.registry import registered, roles, suggest
+from scenarios import networks
+from scenarios.layers import Layer, find_scenario, flatten, layer_of, read_layers, with_case
+from scenarios.plugins import load_plugins
+from scenarios.problems import Problem, dotted, problems_in, refuse
+from scenarios.schema import ScenarioSettings
+
+_NOT_STRATEGIES = ("device type", "mechanism")
+
+
+@dataclass(frozen=True)
+class _Origin:
+    """Where a scenario came from. It takes no part in comparing two."""
+
+    layers: Sequence[Layer] = field(default=(), compare=False)
+    notes: Sequence[str] = field(default=(), compare=False)
+
+
+class Scenario(ScenarioSettings):
+    """Everything that decides a run. Make one with `load_scenario`."""
+
+    _origin: _Origin = PrivateAttr(_Origin())
+
+    @property
+    def notes(self) -> Sequence[str]:
+        """What a user should know about how it was loaded."""
+        return self._origin.notes
+
+    def with_settings(self, settings: Mapping[str, Any] | None = None, /, **top_level: Any) -> "Scenario":
+        """A copy with settings replaced, by dotted key or by keyword."""
+        return _resolve([*self._layers(), layer_of({**(settings or {}), **top_level})])
+
+    def for_mechanisms(self, stacks: Sequence[str]) -> "Scenario":
+        """With aggregators that plan, if one of these mechanisms needs that and the scenario's do not."""
+        mechanisms = registered("mechanism")
+        names = [name.strip() for stack in stacks for name in stack.split("+")]
+        needing = [name for name in names if name in mechanisms and mechanisms[name].needs_plans]
+        if not needing or registered("aggregator strategy")[self.aggregators.strategy].plans:
+            return self
+        note = f"{needing[0]} needs aggregators that plan, so they use `plan` instead of `{self.aggregators.strategy}`"
+        return _resolve([*self._layers(), replace(layer_of({"aggregators.strategy": "plan"}), note=note)])
+
+    def _layers(self) -> Sequence[Layer]:
+        return self._origin.layers or [Layer(self.name, self.model_dump(exclude_none=True))]
+
+    def to_toml(self) -> str:
+        """Every setting, defaults included, so that the text gives the same run wherever its files are found."""
+        values = self.model_dump(exclude_none=True, exclude={"case"})
+        in_use = {
+            "mechanisms": self.mechanism_names,
+            "strategies": [self.aggregators.strategy, *(entry.strategy for entry in self.assign)],
+        }
+        for table, choices in _choices().items():
+            given = dict.fromkeys(in_use.get(table, ()), {}) | values[table]
+            filled = {name: choices[name].Settings(**own).model_dump(exclude_none=True) for name, own in given.items()}
+            values[table] = {name: own for name, own in filled.items() if own}
+        if options := networks.options_of(self.grid.network):
+            values["grid"]["options"] = options(**self.grid.options).model_dump(exclude_none=True)
+        return tomli_w.dumps({"format_version": self.format_version, "name": self.name, **values})
+
+
+def load_scenario(source: str | Path, settings: Mapping[str, Any] | None = None, /, **top_level: Any) -> Scenario:
+    """Loads a shipped scenario by name, or a TOML file. `settings` replace its own, by dotted key or by keyword.
+
+    Raises `InputError` with every problem found.
+    """
+    layers = read_layers(find_scenario(source, Path.cwd()))
+    return _resolve([*layers, layer_of({**(settings or {}), **top_level})])
+
+
+def _resolve(layers: Sequence[Layer]) -> Scenario:
+    expanded = with_case(layers)
+    values, notes = flatten(expanded)
+    notes += [layer.note for layer in layers if layer.note]
+    problems = problems_in(Scenario, values)
+    if not any(problem.key[:1] == ("plugins",) for problem in problems):
+        load_plugins(values.get("plugins", ()))
+    sound = {name: value for name, value in values.items() if all(each.key[:1] != (name,) for each in problems)}
+    if all(problem.key for problem in problems):
+        problems += _problems_with_names(Scenario(**sound))
+    refuse([_with_source(problem, expanded) for problem in problems])
+    scenario = Scenario(**values)
+    scenario._origin = _Origin(layers, notes)
+    return scenario
+
+
+def _with_source(problem: Problem, layers: Sequence[Layer]) -> str:
+    setters = [layer for layer in layers if layer.sets(problem.key)] or [layer for layer in layers if layer.source]
+    return f"{setters[-1].source}: {problem.text}" if setters and setters[-1].source else problem.text
+
+
+def _choices() -> dict[str, dict[str, type[Any]]]:
+    strategies = {
+        name: each for role in roles() if role not in _NOT_STRATEGIES for name, each in registered(role).items()
+    }
+    return {"devices": registered("device type"), "mechanisms": registered("mechanism"), "strategies": strategies}
+
+
+def _problems_with_names(scenario: Scenario) -> Iterator[Problem]:
+    """Checks what depends on the registry: the names chosen, and their own settings."""
+
+    def unknown(key: tuple[str | int, ...], name: Any, role: str, choices: Mapping[str, Any]) -> Iterator[Problem]:
+        if not (isinstance(name, str) and name in choices):
+            yield Problem(key, f"{dotted(key)}: there is no {role} called {name!r}. {suggest(str(name), choices)}")
+
+    choices = _choices()
+    for table, role in (("devices", "device type"), ("mechanisms", "mechanism"), ("strategies", "strategy")):
+        for name, values in getattr(scenario, table).items():
+            yield from unknown((table, name), name, role, choices[table])
+            if name in choices[table]:
+                yield from problems_in(choices[table][name].Settings, values, table, name)
+    for name in scenario.mechanism_names:
+        yield from unknown(("mechanism",), name, "mechanism", choices["mechanisms"])
+        if name in choices["mechanisms"] and name not in scenario.mechanisms:
+            yield from problems_in(choices["mechanisms"][name].Settings, {}, "mechanisms", name)
+    role, name = "aggregator strategy", scenario.aggregators.strategy
+    yield from unknown(("aggregators", "strategy"), name, role, registered(role))
+    for kind, values in scenario.devices.items():
+        if "strategy" in values:
+            role = "device strategy"
+            yield from unknown(("devices", kind, "strategy"), values["strategy"], role, registered(role))
+    for number, entry in enumerate(scenario.assign):
+        yield from unknown(("assign", number, "strategy"), entry.strategy, "strategy", choices["strategies"])
+        if entry.strategy in choices["strategies"]:
+            values = {**scenario.strategies.get(entry.strategy, {}), **entry.settings}
+            yield from problems_in(choices["strategies"][entry.strategy].Settings, values, "assign", number, "settings")
+    if options := networks.options_of(scenario.grid.network):
+        yield from problems_in(options, scenario.grid.options, "grid", "options")
+    elif scenario.grid.options:
+        yield Problem(("grid", "options"), "grid.options applies to shipped networks only; remove it")

@@ -1,0 +1,97 @@
+"""What a scenario file can say. The settings that agents act on are in `agents.settings`."""
+
+from datetime import date
+from typing import Annotated, Any, Literal
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import AfterValidator, Field
+
+from agents.settings import Band, ModelSettings, Period, Positive, Settings
+from scenarios.input_settings import FilePath, HouseholdSettings, PriceSettings, WeatherSettings
+
+FORMAT_VERSION = 1
+
+
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError("must be a time zone name such as Europe/Amsterdam or UTC") from None
+    return name
+
+
+def _divides_an_hour(minutes: int) -> int:
+    if minutes < 1 or 60 % minutes:
+        raise ValueError("must divide an hour: 1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30 or 60")
+    return minutes
+
+
+class BranchLimit(Settings):
+    element: Literal["line", "trafo"] = "line"
+    """The kind of branch."""
+    index: int
+    """Its index in the network."""
+    value: Positive
+    """The limit, at the more loaded end and in both directions."""
+    unit: Literal["kW", "kVA", "A"]
+    """A transformer's limit in A is its low-voltage current."""
+
+
+class GridSettings(Settings):
+    network: str = "dutch-lv"
+    """A shipped network's name, or a file."""
+    options: dict[str, Any] = {}
+    """The settings of a shipped network."""
+    solver: Literal["fast", "pandapower"] = "fast"
+    """`pandapower` solves every step with `runpp`: the same results, much more slowly."""
+    limits: tuple[BranchLimit, ...] = ()
+    """Limits that replace the ratings of lines and transformers."""
+    voltage_band_pu: Band = (0.9, 1.1)
+    """Voltages outside it count as violations."""
+
+
+class LoadEvent(Period):
+    kind: Literal["load", "forecast"]
+    """`load` happens and no forecast sees it coming; `forecast` is forecast and does not happen."""
+    bus: int | str
+    """The bus's index or name. Its houses share the power equally."""
+    power_kw: float
+    """Extra consumption; negative for less."""
+
+
+class OutageEvent(Period):
+    kind: Literal["line-outage"]
+    """The line is open, without warning."""
+    line: int
+    """Its index in the network."""
+
+
+class ScenarioSettings(ModelSettings):
+    format_version: Literal[1] = 1
+    """The version of the scenario format."""
+    name: str = "scenario"
+    """For summaries and folder names. The default is the file's name."""
+    description: str = ""
+    """One line about the scenario."""
+    case: str | None = None
+    """Which of the `[cases.NAME]` tables is laid over the other settings."""
+    start: Annotated[date, Field(ge=date(1971, 1, 1), le=date(2199, 12, 31))] = date(2023, 1, 16)
+    """The run starts at local midnight."""
+    days: Annotated[int, Field(ge=1, le=7320)] = 2
+    """How many local days are recorded."""
+    step_minutes: Annotated[int, AfterValidator(_divides_an_hour)] = 15
+    """The length of a step."""
+    warm_up_days: Annotated[int, Field(ge=0, le=31)] = 1
+    """Unrecorded days before the start, without a mechanism, in which houses and batteries settle."""
+    time_zone: Annotated[str, AfterValidator(_known_zone)] = "Europe/Amsterdam"
+    """Sets the local day, and the clock that households live by."""
+    currency: Annotated[str, Field(pattern="^[A-Z]{3}$")] = "EUR"
+    """The three-letter code of the money in prices, settings and results."""
+    plugins: tuple[FilePath, ...] = ()
+    """Python files with strategies, device types and mechanisms. They are run as code."""
+    grid: GridSettings = GridSettings()
+    weather: WeatherSettings = WeatherSettings()
+    prices: PriceSettings = PriceSettings()
+    households: HouseholdSettings = HouseholdSettings()
+    events: tuple[Annotated[LoadEvent | OutageEvent, Field(discriminator="kind")], ...] = ()
+    """Things that happen at a place and time."""
