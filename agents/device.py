@@ -98,7 +98,7 @@ class Devices(Cohort):
         if physics.is_built_in():
             return physics.flexibility(step)
         answer = checks.call(physics, step, self.names, physics.flexibility, step)
-        largest = np.finfo(np.float32).max
+        largest = float(np.finfo(np.float32).max)
         values = [checks.checked(physics, step, self.names, part, (len(self),), (-largest, largest)) for part in answer]
         flexibility = Flexibility(*values)
         for power_kw in (flexibility.usual_kw, flexibility.efficient_kw):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grid.arrays import BoolArray, FloatArray, IntArray
+from grid.arrays import FloatArray, IntArray
 from grid.base import Grid
 from markets.demand import Demand
 from markets.planning import plan_devices
@@ -21,8 +21,6 @@ class Flows(NamedTuple):
     forward_room_kw: FloatArray
     backward_room_kw: FloatArray
     capacity_kw: FloatArray
-    converged: BoolArray
-    """[period]"""
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ class TariffResult:
 def check_plan(grid: Grid, demand: Demand, plan_kw: FloatArray) -> Flows:
     """Solves every step of a plan in AC. A step that does not converge is judged by its lossless flows."""
     p_kw, q_kvar = (np.ascontiguousarray(power.T) for power in demand.node_power(plan_kw))
-    flow_kw, capacity_kw, converged = [], [], []
+    flow_kw, capacity_kw = [], []
     for step in range(len(p_kw)):
         if not (step and np.array_equal(p_kw[step], p_kw[step - 1]) and np.array_equal(q_kvar[step], q_kvar[step - 1])):
             state, scale = grid.solve(p_kw[step], q_kvar[step]), 1.0
@@ -51,14 +49,12 @@ def check_plan(grid: Grid, demand: Demand, plan_kw: FloatArray) -> Flows:
                 state = grid.solve(p_kw[step] / scale, q_kvar[step] / scale)
         flow_kw.append(state.branch_p_kw * scale)
         capacity_kw.append(state.capacity_kw)
-        converged.append(scale == 1)
     shape = (demand.model.periods, demand.period_steps, -1)
     flow, capacity = np.reshape(flow_kw, shape), np.reshape(capacity_kw, shape)
     return Flows(
         (capacity - flow).min(axis=1).T,
         (capacity + flow).min(axis=1).T,
         capacity.min(axis=1).T,
-        np.reshape(converged, shape[:2]).all(axis=1),
     )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pulp
@@ -11,7 +12,7 @@ from grid.arrays import BoolArray, FloatArray, IntArray
 from markets import milp
 
 # On these near-degenerate subset sums, presolve and the heuristics take most of the time and add nothing to the start.
-_LEAN_SEARCH = {
+_LEAN_SEARCH: dict[str, Any] = {
     "presolve": "off",
     "mip_detect_symmetry": False,
     "mip_heuristic_effort": 0.0,

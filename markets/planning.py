@@ -32,7 +32,7 @@ def plan_devices(
     """
     price = np.broadcast_to(price_per_kwh, devices.min_kw.shape) + devices.cost_per_kwh[:, None]
     limits = (limits or SharedLimits.none(len(devices), devices.periods)).within_reach_of(devices)
-    coupled = limits.weights[np.isfinite(limits.max_kw).any(axis=1)].any(axis=0)
+    coupled = np.count_nonzero(limits.weights[np.isfinite(limits.max_kw).any(axis=1)], axis=0) > 0
     power_kw, shadow_price = np.zeros(price.shape), np.zeros(limits.max_kw.shape)
     for rows, shared in ((~coupled, SharedLimits.none((~coupled).sum(), devices.periods)), (coupled, limits[coupled])):
         if not rows.any():

@@ -61,7 +61,7 @@ class Scenario(ScenarioSettings):
             "strategies": [self.aggregators.strategy, *(entry.strategy for entry in self.assign)],
         }
         for table, choices in _choices().items():
-            given = dict.fromkeys(in_use.get(table, ()), {}) | values[table]
+            given = {name: {} for name in in_use.get(table, ())} | values[table]
             filled = {name: choices[name].Settings(**own).model_dump(exclude_none=True) for name, own in given.items()}
             values[table] = {name: own for name, own in filled.items() if own}
         if options := networks.options_of(self.grid.network):

@@ -4,18 +4,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from agents.errors import InputError
 from agents.runtime.streams import Streams
 from agents.world import Sites
 from grid.arrays import FloatArray, IntArray
 from grid.base import Grid
+from scenarios.network import Network
 from scenarios.schema import ScenarioSettings
 
 
-def make_sites(scenario: ScenarioSettings, households: pd.DataFrame, grid: Grid) -> Sites:
-    """`households` is as `Network` describes it."""
+def make_sites(scenario: ScenarioSettings, network: Network, grid: Grid) -> Sites:
+    households = network.households
 
     def column(name: str, default: Any, kind: type) -> Any:
         if name not in households:

@@ -42,7 +42,7 @@ def build_world(scenario: Scenario) -> tuple[World, list[str]]:
     with collecting():
         network = load_network(scenario, timeline, notes)
         grid = _make_grid(scenario, network)
-        sites = make_sites(scenario, network.households, grid)
+        sites = make_sites(scenario, network, grid)
         deviations, outages = _events(scenario, timeline, network, grid, notes)
     refuse(problems)
 

@@ -70,9 +70,9 @@ class BaseLoad(Device):
         for name, rows in self._rows_by_profile.items():
             load_kw[rows] = world.sites.profile_kw[houses[rows], None] * world.conditions.profiles[name][day.steps]
         for deviation in world.deviations:
-            rows = np.isin(houses, deviation.houses)
+            hit = np.isin(houses, deviation.houses)
             during = (steps >= deviation.steps.start) & (steps < deviation.steps.stop)
-            load_kw[np.ix_(rows, during)] += getattr(deviation, deviation_field) / max(rows.sum(), 1)
+            load_kw[np.ix_(hit, during)] += getattr(deviation, deviation_field) / max(hit.sum(), 1)
         return load_kw
 
     def _noise(self, day: Day) -> FloatArray | float:

@@ -1,6 +1,6 @@
 """When EVs are away, and how much energy they use."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -44,7 +44,8 @@ class Driving:
         self._settings = settings
         self._installation = installation
         world = installation.world
-        given = world.sites.trips or Trips(*np.zeros((3, 0), np.int64), np.zeros(0))  # type: ignore[call-arg]
+        none = np.zeros(0, np.int64)
+        given = world.sites.trips or Trips(none, none, none, np.zeros(0))
         own = np.isin(given.house, installation.houses)
         rows = np.searchsorted(installation.houses, given.house[own])
         self._measured = Trips(rows, given.leave[own], given.back[own], given.energy_kwh[own])
@@ -74,7 +75,7 @@ class Driving:
         leave, back = day.first + np.searchsorted(clock, [leave_hour, back_hour])
         spread = settings.distance_spread
         energy_kwh = settings.kwh_per_km * settings.distance_km * np.exp(spread * distance - spread**2 / 2)
-        modelled = (np.arange(len(drives)), leave, np.maximum(back, leave + 1), energy_kwh)
+        modelled: tuple[Any, ...] = (np.arange(len(drives)), leave, np.maximum(back, leave + 1), energy_kwh)
         today = (self._measured.leave >= day.first) & (self._measured.leave < day.stop)
         return Trips(
             *(

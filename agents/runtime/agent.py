@@ -13,8 +13,6 @@ from agents.runtime.message import HouseRows, Message
 from grid.arrays import IntArray
 
 if TYPE_CHECKING:
-    from structlog.typing import BindableLogger
-
     from agents.model import Model
 
 MessageType = TypeVar("MessageType", bound=Message)
@@ -103,7 +101,7 @@ class Member(mesa.Agent):
         return [share for message in self.cohort.mailbox if (share := self.cohort.share_of(message, self.row))]
 
     @property
-    def log(self) -> BindableLogger:
+    def log(self) -> Any:
         return self.cohort.model.journal.logger(self.name)
 
     def describe(self) -> Mapping[str, Any]:

@@ -20,7 +20,7 @@ class Strategy(Plugin):
     """One instance serves all the agents of a cohort that are given it, for the whole run."""
 
     def __init__(self, settings: Any = None) -> None:
-        self.settings = self.Settings() if settings is None else settings
+        self.settings: Any = self.Settings() if settings is None else settings
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,6 +1,8 @@
 """The `decongest` command. Commands import what they need when they run, so that `--help` and `log` start quickly."""
 
+import importlib
 import os
+import pkgutil
 import sys
 from collections.abc import Sequence
 from typing import Annotated
@@ -9,11 +11,11 @@ import typer
 
 import decongest
 from agents.errors import InputError, PluginError
-from decongest.cli import listing, running
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-app.command("run")(running.run)
-app.command("list")(listing.list_choices)
+for _module in pkgutil.iter_modules(__path__):
+    for _name, _command in getattr(importlib.import_module(f"{__name__}.{_module.name}"), "COMMANDS", {}).items():
+        app.command(_name)(_command)
 
 
 @app.callback(invoke_without_command=True)

@@ -24,3 +24,6 @@ def run(
     with progress_bar(f"{scenario.name}, {scenario.mechanism}", "days") as progress:
         results = running.run(scenario, out, force=force, pace=pace, progress=progress)
     print_summary(results)
+
+
+COMMANDS = {"run": run}

@@ -72,7 +72,8 @@ def build(options: Options, timeline: Timeline) -> Network:
 def _neighbourhood() -> tuple[pd.DataFrame, pd.DataFrame]:
     """Buses and lines, with the busbar as bus 0. Homes stand in fours around evenly spaced joints."""
     buses = [("LV busbar", 0.0, 0.0, False)]
-    heads, lines = [], []
+    heads: list[tuple[str, int, int, float, bool]] = []
+    lines = heads.copy()
     for street, (feeder, (homes, length_m)) in enumerate(FEEDERS.items()):
         joints = -(-homes // _HOMES_PER_JOINT)
         span_m, street_y, previous = length_m / joints, (1 - street) * _STREET_SPACING_M, 0

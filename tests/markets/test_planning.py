@@ -1,0 +1,89 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from markets import interior_point, sparse_qp
+from markets.linear_model import LinearModel
+from markets.planning import plan_devices
+from markets.shared_limits import SharedLimits
+
+PERIODS = 12
+
+
+def random_devices(random, count=4):
+    """Batteries with losses, cars that come and go, houses with two masses, and panels without a store."""
+    store = LinearModel.store
+    battery = store(
+        random.uniform(1, 9, count), PERIODS, min_kw=-3.0, max_kw=3.0, push=0.95, discharge_ratio=1.108,
+        min_state=0.0, max_state=10.0, preferred_state=5.0,
+    )  # fmt: skip
+    at_home = random.random((count, PERIODS)) < 0.6
+    car = store(
+        random.uniform(8, 20, count), PERIODS, min_kw=0.0, max_kw=11.0 * at_home, push=0.95, drift=-1.0 * ~at_home,
+        min_state=5.0, max_state=21.0, preferred_state=20.0,
+    )  # fmt: skip
+    house = store(
+        np.zeros(count), PERIODS, min_kw=0.0, max_kw=4.0, min_state=20.0, max_state=24.0, preferred_state=21.0
+    )
+    house = replace(
+        house,
+        state=np.tile([21.0, 19.5], (count, 1)),
+        decay=np.tile([[0.6, 0.36], [0.08, 0.9]], (count, 1, 1)),
+        push=random.uniform(0.7, 1.0, (count, 1)) * [0.8, 0.1],
+        drift=random.uniform(0, 0.2, (count, PERIODS, 2)),
+    )
+    panel = store(np.zeros(count), PERIODS, min_kw=0.0, max_kw=np.maximum(random.normal(0, 3, (count, PERIODS)), 0))
+    return LinearModel.join([battery, car, house, panel], PERIODS).for_planning()
+
+
+def random_limits(random, devices):
+    weights = (random.random((3, len(devices))) < 0.6) * np.array([[1.0], [1.0], [-1.0]])
+    return SharedLimits(weights, random.uniform(2, 14, (3, PERIODS)), np.full(3, 5.0)).within_reach_of(devices)
+
+
+def test_a_car_fills_the_cheapest_hours_to_one_marginal_price():
+    # 6 kWh at prices 0.10, 0.12 and 0.30 with β = 0.01: 0.10 + 0.01 × 4 = 0.12 + 0.01 × 2 < 0.30.
+    car = LinearModel.store(np.zeros(1), 3, min_kw=0.0, max_kw=11.0, push=1.0, min_state=[[0, 0, 6]], max_state=20.0)
+    assert plan_devices(car, np.array([0.10, 0.12, 0.30]), 0.01).power_kw[0] == pytest.approx([4, 2, 0], abs=1e-6)
+
+
+def test_the_shadow_price_is_what_moves_the_car_to_the_limit():
+    # With 1 kW in the first hour, the second takes 5: 0.10 + 0.01 × 1 + λ = 0.12 + 0.01 × 5.
+    car = LinearModel.store(np.zeros(1), 3, min_kw=0.0, max_kw=11.0, push=1.0, min_state=[[0, 0, 6]], max_state=20.0)
+    limit = SharedLimits(np.ones((1, 1)), np.array([[1.0, 9.0, 9.0]]), np.array([10.0]))
+    plan = plan_devices(car, np.array([0.10, 0.12, 0.30]), 0.01, limit)
+    assert plan.power_kw[0] == pytest.approx([1, 5, 0], abs=1e-6)
+    assert plan.shadow_price_per_kwh[0] == pytest.approx([0.06, 0, 0], abs=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_the_structured_solver_agrees_with_piqp(seed):
+    random = np.random.default_rng(seed)
+    devices = random_devices(random)
+    price = np.tile(random.normal(0.12, 0.1, PERIODS), (len(devices), 1))
+    for limits in (SharedLimits.none(len(devices), PERIODS), random_limits(random, devices)):
+        ours, theirs = (solver.solve(devices, price, 0.002, limits) for solver in (interior_point, sparse_qp))
+        np.testing.assert_allclose(ours[0], theirs[0], atol=2e-3)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_devices_that_plan_alone_with_the_shadow_prices_reach_the_joint_plan(seed):
+    random = np.random.default_rng(seed)
+    devices, price = random_devices(random), random.normal(0.12, 0.1, PERIODS)
+    limits = random_limits(random, devices)
+    joint = plan_devices(devices, price, 0.002, limits)
+    alone = plan_devices(devices, price + limits.weights.T @ joint.shadow_price_per_kwh, 0.002)
+    np.testing.assert_allclose(alone.power_kw, joint.power_kw, atol=2e-3)
+    assert not joint.shadow_price_per_kwh[limits.weights @ joint.power_kw < limits.max_kw - 0.01].any()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_holding_power_for_several_steps_gives_the_same_states(seed):
+    random = np.random.default_rng(seed)
+    devices = random_devices(random)
+    free = np.full(devices.min_kw.shape, np.inf)
+    devices = replace(devices, min_state=-free, max_state=free, min_kw=-free, max_kw=free)
+    power_kw = random.normal(0, 2, (len(devices), PERIODS // 4))
+    by_step = devices.follow(np.repeat(power_kw, 4, axis=1)).state[:, 3::4]
+    np.testing.assert_allclose(devices.coarsened(4).follow(power_kw).state, by_step, atol=1e-9)
