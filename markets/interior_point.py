@@ -14,6 +14,8 @@ from markets.shared_limits import SharedLimits
 
 _MAX_ITERATIONS = 120
 _COMPLEMENTARITY = 1e-12
+_ROUNDING_FLOOR = 1e-9
+"""Below this, rounding can halt progress where duals are large, and the plan is already right to a watt."""
 _RESIDUAL_SHARE = 1e-10
 """Of the start's infeasibility. Every constraint is linear, so a step of length α removes the share α of it."""
 _TO_BOUNDARY = 0.995
@@ -60,7 +62,9 @@ def solve(
             state.advance(todo, length)
             rows.advance(length[0])
             residual *= 1 - length
-            done = (np.polyval(mean[::-1], length) < _COMPLEMENTARITY) & (residual < _RESIDUAL_SHARE)
+            reached = np.polyval(mean[::-1], length)
+            stalled = (reached < _ROUNDING_FLOOR) & (reached > mean[0] / 4)
+            done = ((reached < _COMPLEMENTARITY) | stalled) & (residual < _RESIDUAL_SHARE)
             todo = todo[~done[todo]]
             if not len(todo):
                 return state.power_kw(), rows.shadow_prices()

@@ -10,17 +10,18 @@ from grid.arrays import BoolArray, FloatArray, IntArray
 from markets.linear_model import LinearModel
 
 
-def _read_only(array: Any) -> NDArray[Any]:
+def read_only(array: Any) -> NDArray[Any]:
     if not isinstance(array, np.ndarray):
         raise ValueError("must be a NumPy array")
-    view = array.view()
-    view.setflags(write=False)
-    return view
+    if array.flags.writeable:
+        array = array.view()
+        array.setflags(False)
+    return array
 
 
-Floats = Annotated[FloatArray, PlainValidator(_read_only)]
-Ints = Annotated[IntArray, PlainValidator(_read_only)]
-Flags = Annotated[BoolArray, PlainValidator(_read_only)]
+Floats = Annotated[FloatArray, PlainValidator(read_only)]
+Ints = Annotated[IntArray, PlainValidator(read_only)]
+Flags = Annotated[BoolArray, PlainValidator(read_only)]
 
 
 class Message(BaseModel):
