@@ -23,6 +23,7 @@ from agents.messages import (
 from agents.portfolio import Portfolio
 from agents.runtime.agent import Agent
 from agents.runtime.journal import EXACT
+from agents.runtime.message import read_only
 from agents.runtime.timeline import Day, Step, Window
 from agents.strategies import checks
 from agents.strategies.base import AggregatorStrategy, AggregatorView, PlanningView
@@ -45,7 +46,7 @@ class Aggregator(Agent):
         )
         self.strategy: AggregatorStrategy = strategy
         sites = model.world.sites
-        self.houses = np.flatnonzero(sites.aggregator == index)
+        self.houses = read_only(np.flatnonzero(sites.aggregator == index))
         self.nodes, self._node_of_house = np.unique(sites.node[self.houses], return_inverse=True)
         feeders = model.layout.feeder_of_node[sites.node[self.houses]]
         self.cluster_feeders, self.cluster_of_house = np.unique(feeders, return_inverse=True)

@@ -20,15 +20,14 @@ from agents.messages import (
 )
 from agents.runtime.agent import Cohort
 from agents.runtime.journal import FINE, FLAG, POWER
+from agents.runtime.message import read_only
 from agents.runtime.timeline import Step, Window
 from agents.strategies import checks
 from agents.strategies.base import DeviceGroup, DeviceStrategy
-from grid.arrays import BoolArray, FloatArray, IntArray
+from grid.arrays import BoolArray, FloatArray, IntArray, compiled
 
 if TYPE_CHECKING:
     from agents.model import Model
-
-_SIGNAL_OF_LEVEL = np.append(SIGNALS, np.nan)
 
 
 class Devices(Cohort):
@@ -56,6 +55,7 @@ class Devices(Cohort):
         self.signal = self._unplanned_kw = np.full(len(houses), np.nan)
         self._schedules: dict[Window, FloatArray] = {}
         self._bid_step = -1
+        self._no_kvar = read_only(np.zeros(len(houses)))
         planned = {"planned_kw": POWER} if model.plans_ahead else {}
         self._panel = model.journal.panel(
             "devices",
@@ -75,7 +75,9 @@ class Devices(Cohort):
         """Sends the house its bid. After an instruction it is sent again, without what is now committed."""
         if self._bid_step != step.index:
             self._prepare_bid(step)
-        reactive_kvar = self.reactive_ratio * self.bid_kw[:, MIDDLE_LEVEL if self.bid_kw.shape[1] > 1 else 0]
+        reactive_kvar = self._no_kvar
+        if self.reactive_ratio:
+            reactive_kvar = self.reactive_ratio * self.bid_kw[:, MIDDLE_LEVEL if self.bid_kw.shape[1] > 1 else 0]
         self.send(self.model.houses, DeviceBids(houses=self.houses, power_kw=self.bid_kw, reactive_kvar=reactive_kvar))
 
     def _prepare_bid(self, step: Step) -> None:
@@ -85,7 +87,7 @@ class Devices(Cohort):
         self._instructed: BoolArray | bool = False
         self._planned_kw = self._planned_at(step.index)
         if flexibility.min_kw is flexibility.max_kw:
-            self.bid_kw = flexibility.min_kw[:, None]
+            self.bid_kw = np.ascontiguousarray(flexibility.min_kw[:, None])
         elif len(self._strategies) == 1:
             self.bid_kw = self._ask(self._strategies[0][0], step, None)
         else:
@@ -136,15 +138,12 @@ class Devices(Cohort):
         `supplied` says which houses have supply, when some have not. Returns the kW that those went without.
         """
         (signal,) = self.take(DeviceSignal)
-        level = signal.level
-        power_kw = self.bid_kw[self._rows, level] if self.bid_kw.shape[1] > 1 else self.bid_kw[:, 0]
-        if not self.model.clock.link.perfect:
-            power_kw = np.where(level == NO_SIGNAL, self._fallback_kw, power_kw)
+        power_kw, self.signal = _at_levels(self.bid_kw, signal.level, self._fallback_kw)
         unsupplied_kw = 0.0
         if supplied is not None:
             unsupplied_kw = float(np.maximum(power_kw[~supplied[self.houses]], 0).sum())
             power_kw = power_kw * supplied[self.houses]
-        self.power_kw, self.signal, self.next_step = power_kw, _SIGNAL_OF_LEVEL[level], step.index + 1
+        self.power_kw, self.next_step = power_kw, step.index + 1
         checks.call(self.physics, step, self.names, self.physics.advance, step, power_kw)
         self._panel.put(
             step,
@@ -207,3 +206,14 @@ class Devices(Cohort):
                 power_kw = np.full((schedule.power_kw.shape[1], len(self)), np.nan)
             power_kw[:, self.row_of_house[schedule.houses]] = schedule.power_kw.T
             self._schedules[schedule.window] = power_kw
+
+
+@compiled
+def _at_levels(bid_kw: FloatArray, levels: IntArray, fallback_kw: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Each device's power and signal."""
+    power_kw, signal = np.empty(len(levels)), np.empty(len(levels))
+    for row, level in enumerate(levels):
+        heard = level != NO_SIGNAL
+        power_kw[row] = bid_kw[row, min(level, bid_kw.shape[1] - 1)] if heard else fallback_kw[row]
+        signal[row] = SIGNALS[level] if heard else np.nan
+    return power_kw, signal

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import numba
 import numpy as np
 
 from agents.messages import NO_SIGNAL, SIGNALS, DeviceBids, DeviceSignal, HouseBids, MeterReadings, Signal
@@ -14,7 +13,7 @@ from agents.runtime.timeline import Step
 from agents.strategies import checks
 from agents.strategies.base import HouseGroup, HouseStrategy
 from agents.strategies.devices import Relay
-from grid.arrays import FloatArray, IntArray
+from grid.arrays import FloatArray, IntArray, compiled
 
 if TYPE_CHECKING:
     from agents.model import Model
@@ -76,16 +75,14 @@ class Houses(Cohort):
         """The meter is physical: it measures what the devices really drew."""
         self.power_kw, self.reactive_kvar = power_kw, reactive_kvar = np.zeros((2, len(self)))
         for devices in self.model.devices.values():
-            power_kw[devices.houses] += devices.power_kw
-            if devices.reactive_ratio:
-                reactive_kvar[devices.houses] += devices.reactive_ratio * devices.power_kw
+            _add_powers(power_kw, reactive_kvar, devices.houses, devices.power_kw, devices.reactive_ratio)
         self.send(self.model.dso, MeterReadings(houses=self.houses, power_kw=power_kw, reactive_kvar=reactive_kvar))
         for aggregator in self.model.aggregators:
             own = aggregator.houses
             self.send(aggregator, MeterReadings(houses=own, power_kw=power_kw[own], reactive_kvar=reactive_kvar[own]))
 
 
-@numba.njit(cache=True)
+@compiled
 def _add_bids(
     total_kw: FloatArray, total_kvar: FloatArray, houses: IntArray, power_kw: FloatArray, reactive_kvar: FloatArray
 ) -> None:
@@ -94,3 +91,12 @@ def _add_bids(
         total_kvar[house] += reactive_kvar[row]
         for level in range(total_kw.shape[1]):
             total_kw[house, level] += power_kw[row, level * stride]
+
+
+@compiled
+def _add_powers(
+    total_kw: FloatArray, total_kvar: FloatArray, houses: IntArray, power_kw: FloatArray, reactive_ratio: float
+) -> None:
+    for row, house in enumerate(houses):
+        total_kw[house] += power_kw[row]
+        total_kvar[house] += reactive_ratio * power_kw[row]

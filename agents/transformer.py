@@ -43,7 +43,8 @@ class Transformers(Cohort):
         if self._dynamic:
             dynamics = settings.model_dump(exclude={"model", "owning_cost_per_kva", "loss_ratio"})
             self._thermal = replace(self._thermal, **dynamics)
-        self._rated_rise_k = settings.top_oil_rise_k + settings.hot_spot_rise_k
+        rated_rise_k = settings.top_oil_rise_k + settings.hot_spot_rise_k
+        self._rated_ageing = ageing_factor(model.world.conditions.outdoor_c + rated_rise_k)
         self._temperatures: Temperatures | None = None
         self._window_steps = max(_AGEING_WINDOW_MINUTES // model.timeline.step_minutes, 1)
         self._recent_ageing: list[FloatArray] = []
@@ -104,5 +105,4 @@ class Transformers(Cohort):
         return thermal.steady(load_pu, self._ambient_c(step))
 
     def _cost(self, ageing: FloatArray, step: Step, rows: int | slice) -> FloatArray:
-        rated_ageing = ageing_factor(np.float64(self._ambient_c(step) + self._rated_rise_k))  # type: ignore[arg-type]
-        return excess_life_lost(ageing, rated_ageing, step.hours) * self._owning_cost[rows]
+        return excess_life_lost(ageing, self._rated_ageing[step.index], step.hours) * self._owning_cost[rows]

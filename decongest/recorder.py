@@ -67,7 +67,8 @@ class Recorder:
         numbers = [field.name for field in schema if pa.types.is_floating(field.type)]
         labels = [field.name for field in schema if pa.types.is_dictionary(field.type) or field.type == pa.string()]
         options = {
-            "compression": "zstd",
+            "compression": "lz4",  # Half the time of zstd, and on rounded numbers nearly its size.
+            "write_batch_size": 1 << 16,
             "use_dictionary": labels,
             "use_byte_stream_split": numbers,
             "write_statistics": [name for name in ("time", "agent") if name in schema.names],
@@ -125,7 +126,7 @@ class _PanelTable:
 
 def _plain(values: Any) -> pa.Array:
     """NaN becomes null, which SQL's sums and maxima skip as pandas does."""
-    return pa.array(values, from_pandas=True)
+    return pa.array(values, from_pandas=bool(np.isnan(values.sum())))
 
 
 def _repeated(keys: Any, steps: int) -> pa.Array:

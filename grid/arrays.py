@@ -1,5 +1,6 @@
 """Names for the array types used throughout."""
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,6 +8,9 @@ FloatArray = NDArray[np.float64]
 ComplexArray = NDArray[np.complex128]
 IntArray = NDArray[np.int64]
 BoolArray = NDArray[np.bool_]
+
+compiled = numba.njit(cache=True, error_model="numpy")
+"""For arithmetic that runs every step, where NumPy would spend its time on calls and not on numbers."""
 
 
 def sum_by(groups: IntArray, values: FloatArray, count: int) -> FloatArray:

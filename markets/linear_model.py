@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from grid.arrays import BoolArray, FloatArray, IntArray
+from grid.arrays import BoolArray, FloatArray, IntArray, compiled
 
 STATE_TOLERANCE = 1e-4
 """How far planning bounds are kept from a trajectory known to be possible, so that a plan has room to exist."""
@@ -173,7 +172,7 @@ def plain_array(array: FloatArray) -> FloatArray:
     return np.require(array, np.float64, ["C", "W"])
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled
 def _follow(
     start: FloatArray,
     decay: FloatArray,
@@ -215,7 +214,7 @@ def _follow(
     return power_kw, state
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled
 def _power_for(change: float, gain: float, discharge_ratio: float) -> float:
     power = change / gain
     return power / discharge_ratio if power < 0 else power

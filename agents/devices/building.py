@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from pydantic import model_validator
 
-from agents.devices.base import DeviceSettings, Installation, clip
+from agents.devices.base import DeviceSettings, Installation
 from agents.forecasts import Outlook
 from agents.runtime.timeline import Step
 from agents.settings import Band, NonNegative, Positive, Share, Spread
-from grid.arrays import FloatArray
+from grid.arrays import FloatArray, compiled
 from markets.linear_model import LinearModel
 
 PLANNING_MARGIN_K = 0.1
@@ -70,46 +70,31 @@ class Buildings:
         balance = np.array([[inertia[:, 0] + k1 + k2, -k2], [-k2, inertia[:, 1] + k2 + k3]]).transpose(2, 0, 1)
         k_per_kw = np.linalg.inv(balance)
         self._decay = k_per_kw * inertia[:, None, :]
-        self._push = k_per_kw[:, :, 0]
+        self._push = k_per_kw[:, :, 0].copy()
         sun = area * settings.solar_aperture / 2
         gains = np.array([[k1, sun, area * settings.internal_gain_w_m2], [k3, sun, 0 * area]]).transpose(2, 0, 1)
         self._drift_per_weather = k_per_kw @ gains
-        # The same terms with houses on the last axis, where NumPy is quickest.
-        self._step_decay = np.ascontiguousarray(self._decay.transpose(2, 1, 0))
-        self._step_push = np.ascontiguousarray(self._push.T)
-        self._step_drift = np.ascontiguousarray(self._drift_per_weather.transpose(1, 0, 2))
-        self._weather = _weather(self._conditions.outdoor_c, self._conditions.irradiance_w_m2)
+        self._weather = _weather(self._conditions.outdoor_c, self._conditions.irradiance_w_m2).T.copy()
         self._coldest_c, self._warmest_c = settings.band_c
-        self._targets_c = np.array([[self._coldest_c], [self._warmest_c], [settings.setpoint_c]])
+        self._targets_c = np.array([self._coldest_c, self._warmest_c, settings.setpoint_c])
         structure_c = (k2 * settings.setpoint_c + k3 * self._conditions.outdoor_c[0]) / (k2 + k3)
         self._temperatures_c = np.array([np.full(len(area), settings.setpoint_c), structure_c])
         self._unheated_c = self._temperatures_c
-        self._heated = np.zeros(len(area), bool)
-
-    @property
-    def air_c(self) -> FloatArray:
-        return self._temperatures_c[0]
+        self.air_c: FloatArray = self._temperatures_c[0]
+        self.chill = np.zeros(len(area))
+        """0 at the top of the band and 1 at its bottom."""
+        self.discomfort_k = 0.0
 
     def heat_wanted_kw(self, step: Step) -> FloatArray:
         """[3, house]: the heat that ends the step at the bottom of the band, at its top, and at the setpoint."""
-        air_c, structure_c = self._temperatures_c
-        drift = self._step_drift @ self._weather[:, step.index]
-        self._unheated_c = self._step_decay[0] * air_c + self._step_decay[1] * structure_c + drift
-        return np.maximum((self._targets_c - self._unheated_c[0]) / self._step_push[0], 0.0)
-
-    def chill(self) -> FloatArray:
-        """0 at the top of the band and 1 at its bottom."""
-        return clip((self._warmest_c - self.air_c) / (self._warmest_c - self._coldest_c), 0.0, 1.0)
+        terms = (self._decay, self._push, self._drift_per_weather, self._weather[step.index])
+        self._unheated_c, heat_kw, self.chill = _look_ahead(self._temperatures_c, *terms, self._targets_c)
+        return heat_kw
 
     def advance(self, heat_kw: FloatArray) -> None:
         """Ends the step that `heat_wanted_kw` began."""
-        self._temperatures_c = self._unheated_c + self._step_push * heat_kw
-        self._heated = heat_kw > 0
-
-    def discomfort_k(self) -> float:
-        """Too cold always counts. Too warm counts only while heating, because no device here can cool."""
-        outside_k = np.maximum(self._coldest_c - self.air_c, (self.air_c - self._warmest_c) * self._heated)
-        return float(outside_k[outside_k > 1e-9].sum())
+        self._temperatures_c, self.discomfort_k = _heat(self._unheated_c, self._push, heat_kw, self._targets_c)
+        self.air_c = self._temperatures_c[0]
 
     def stored_heat_kwh(self) -> FloatArray:
         return (self._capacity_kwh_k.T * (self._temperatures_c - self._settings.setpoint_c)).sum(axis=0)
@@ -147,3 +132,41 @@ def _weather(outdoor_c: FloatArray, irradiance_w_m2: FloatArray) -> FloatArray:
     """[3, step]: what the drift is linear in. Residents close their blinds as it gets warm outside."""
     admitted = 1 - np.interp(outdoor_c, _BLINDS_CLOSE_C, (0, _BLINDS_SHADE))
     return np.array([outdoor_c, irradiance_w_m2 * admitted, np.ones(len(outdoor_c))])
+
+
+@compiled
+def _look_ahead(
+    now_c: FloatArray,
+    decay: FloatArray,
+    push: FloatArray,
+    drift_per_weather: FloatArray,
+    weather: FloatArray,
+    targets_c: FloatArray,
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    houses = len(push)
+    unheated_c, heat_kw, chill = np.zeros((2, houses)), np.empty((3, houses)), np.empty(houses)
+    for house in range(houses):
+        for mass in range(2):
+            for other in range(2):
+                unheated_c[mass, house] += decay[house, mass, other] * now_c[other, house]
+            for term in range(3):
+                unheated_c[mass, house] += drift_per_weather[house, mass, term] * weather[term]
+        for target in range(3):
+            heat_kw[target, house] = max((targets_c[target] - unheated_c[0, house]) / push[house, 0], 0.0)
+        chill[house] = min(max((targets_c[1] - now_c[0, house]) / (targets_c[1] - targets_c[0]), 0.0), 1.0)
+    return unheated_c, heat_kw, chill
+
+
+@compiled
+def _heat(
+    unheated_c: FloatArray, push: FloatArray, heat_kw: FloatArray, targets_c: FloatArray
+) -> tuple[FloatArray, float]:
+    """Too cold always counts as discomfort. Too warm counts only while heating, because no device here can cool."""
+    after_c, discomfort_k = np.empty(unheated_c.shape), 0.0
+    for house in range(len(push)):
+        for mass in range(2):
+            after_c[mass, house] = unheated_c[mass, house] + push[house, mass] * heat_kw[house]
+        outside_k = max(targets_c[0] - after_c[0, house], (after_c[0, house] - targets_c[1]) * (heat_kw[house] > 0))
+        if outside_k > 1e-9:
+            discomfort_k += outside_k
+    return after_c, discomfort_k

@@ -42,7 +42,7 @@ class Chp(Device):
         heat_kw = self._buildings.heat_wanted_kw(step)
         self._least_heat_kw = heat_kw[0]
         max_kw, min_kw, usual_kw = -np.minimum(heat_kw / self.settings.heat_to_power, self._rated_kw)
-        return Flexibility(min_kw, max_kw, usual_kw, 1 - self._buildings.chill(), max_kw)
+        return Flexibility(min_kw, max_kw, usual_kw, 1 - self._buildings.chill, max_kw)
 
     def advance(self, step: Step, power_kw: FloatArray) -> None:
         self._buildings.advance(np.maximum(-power_kw * self.settings.heat_to_power, self._least_heat_kw))
@@ -55,4 +55,4 @@ class Chp(Device):
         return Horizon(np.zeros(model.min_kw.shape), model)
 
     def discomfort_k(self) -> float:
-        return self._buildings.discomfort_k()
+        return self._buildings.discomfort_k

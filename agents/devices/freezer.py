@@ -3,12 +3,12 @@
 import numpy as np
 from pydantic import model_validator
 
-from agents.devices.base import Device, DeviceSettings, Flexibility, Horizon, Installation, clip
+from agents.devices.base import Device, DeviceSettings, Flexibility, Horizon, Installation
 from agents.forecasts import Outlook
 from agents.runtime.registry import register
 from agents.runtime.timeline import Step
 from agents.settings import Band, Positive, Spread
-from grid.arrays import FloatArray
+from grid.arrays import FloatArray, compiled
 from markets.linear_model import LinearModel
 
 ROOM_C = 20.0
@@ -48,19 +48,15 @@ class Freezer(Device):
         self._decay = float(np.exp(-hours / settings.time_constant_hours))
         self._k_per_kw = settings.cooling_k_per_hour * hours / self._rated_kw
         self._coldest_c, self._warmest_c = settings.band_c
-        self._targets_c = np.array([[self._warmest_c], [self._coldest_c], [settings.setpoint_c]])
+        self._targets_c = np.array([self._warmest_c, self._coldest_c, settings.setpoint_c])
         self.state = np.full(len(self._rated_kw), settings.setpoint_c)
 
-    def _idle_c(self) -> FloatArray:
-        return self._decay * self.state + (1 - self._decay) * ROOM_C
-
     def flexibility(self, step: Step) -> Flexibility:
-        min_kw, max_kw, usual_kw = clip((self._idle_c() - self._targets_c) / self._k_per_kw, 0.0, self._rated_kw)
-        need = (self.state - self._coldest_c) / (self._warmest_c - self._coldest_c)
-        return Flexibility(min_kw, max_kw, usual_kw, clip(need, 0.0, 1.0), max_kw)
+        self._idle_c = self._decay * self.state + (1 - self._decay) * ROOM_C
+        return Flexibility(*_flexibility(self.state, self._idle_c, self._targets_c, self._k_per_kw, self._rated_kw))
 
     def advance(self, step: Step, power_kw: FloatArray) -> None:
-        self.state = self._idle_c() - self._k_per_kw * power_kw
+        self.state = self._idle_c - self._k_per_kw * power_kw
 
     def horizon(self, outlook: Outlook) -> Horizon:
         """The store is cold, so the model's state is the temperature with its sign turned."""
@@ -86,3 +82,15 @@ class Freezer(Device):
 
     def stored_kwh(self) -> float:
         return float(((self.settings.setpoint_c - self.state) / self._k_per_kw).sum() * self._hours)
+
+
+@compiled
+def _flexibility(
+    now_c: FloatArray, idle_c: FloatArray, targets_c: FloatArray, k_per_kw: FloatArray, rated_kw: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray, FloatArray]:
+    power_kw, need = np.empty((3, len(now_c))), np.empty(len(now_c))
+    for row in range(len(now_c)):
+        for target in range(3):
+            power_kw[target, row] = min(max((idle_c[row] - targets_c[target]) / k_per_kw[row], 0.0), rated_kw[row])
+        need[row] = min(max((now_c[row] - targets_c[1]) / (targets_c[0] - targets_c[1]), 0.0), 1.0)
+    return power_kw[0], power_kw[1], power_kw[2], need, power_kw[1]

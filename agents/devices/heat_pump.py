@@ -8,7 +8,7 @@ from agents.forecasts import Outlook
 from agents.runtime.registry import register
 from agents.runtime.timeline import Step
 from agents.settings import Spread, SpreadFromZero
-from grid.arrays import FloatArray
+from grid.arrays import FloatArray, compiled
 
 
 class HeatPumpSettings(HeatingSettings):
@@ -39,12 +39,8 @@ class HeatPump(Device):
 
     def flexibility(self, step: Step) -> Flexibility:
         heat_kw = self._buildings.heat_wanted_kw(step)
-        pump_kw = np.minimum(heat_kw / self._cop, self._pump_kw)
-        min_kw, max_kw = pump_kw[:2] + np.minimum(
-            np.maximum(heat_kw[:2] - self._pump_kw * self._cop, 0), self._backup_kw
-        )
-        efficient_kw, usual_kw = np.maximum(pump_kw[1:], min_kw)
-        return Flexibility(min_kw, max_kw, usual_kw, self._buildings.chill(), efficient_kw)
+        min_kw, max_kw, usual_kw, efficient_kw = _powers_kw(heat_kw, self._cop, self._pump_kw, self._backup_kw)
+        return Flexibility(min_kw, max_kw, usual_kw, self._buildings.chill, efficient_kw)
 
     def advance(self, step: Step, power_kw: FloatArray) -> None:
         self._buildings.advance(power_kw + (self._cop - 1) * np.minimum(power_kw, self._pump_kw))
@@ -61,7 +57,24 @@ class HeatPump(Device):
         return np.zeros(len(self.state))
 
     def discomfort_k(self) -> float:
-        return self._buildings.discomfort_k()
+        return self._buildings.discomfort_k
 
     def stored_kwh(self) -> float:
         return float((self._buildings.stored_heat_kwh() / self._cop).sum())
+
+
+@compiled
+def _powers_kw(
+    heat_kw: FloatArray, cop: FloatArray, pump_kw: FloatArray, backup_kw: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+    """Lowest, highest, usual and efficient power. A thermostat uses the back-up only to stay inside the band."""
+    powers_kw = np.empty((4, len(cop)))
+    for house in range(len(cop)):
+        for edge in range(2):
+            beyond_pump_kw = max(heat_kw[edge, house] - pump_kw[house] * cop[house], 0.0)
+            powers_kw[edge, house] = min(heat_kw[edge, house] / cop[house], pump_kw[house]) + min(
+                beyond_pump_kw, backup_kw[house]
+            )
+        for row, target in ((2, 2), (3, 1)):
+            powers_kw[row, house] = max(min(heat_kw[target, house] / cop[house], pump_kw[house]), powers_kw[0, house])
+    return powers_kw[0], powers_kw[1], powers_kw[2], powers_kw[3]

@@ -9,7 +9,7 @@ import mesa
 import numpy as np
 
 from agents.runtime.bus import Envelope
-from agents.runtime.message import HouseRows, Message
+from agents.runtime.message import HouseRows, Message, read_only
 from grid.arrays import IntArray
 
 if TYPE_CHECKING:
@@ -37,9 +37,13 @@ class Party:
 
     def take(self, kind: type[MessageType]) -> list[MessageType]:
         """Removes the messages of exactly this type from the mailbox, and returns them in order of arrival."""
-        taken = [message for message in self.mailbox if type(message) is kind]
-        if taken:
-            self.mailbox = [message for message in self.mailbox if type(message) is not kind]
+        taken, left = [], []
+        for message in self.mailbox:
+            if type(message) is kind:
+                taken.append(message)
+            else:
+                left.append(message)
+        self.mailbox = left
         return taken
 
 
@@ -68,7 +72,7 @@ class Cohort(Party):
         super().__init__(model, name)
         self.kind = kind
         self.names = list(names)
-        self.houses = houses
+        self.houses = read_only(houses)
         self.members = [Member(self, row) for row in range(len(names))]
 
     def __len__(self) -> int:

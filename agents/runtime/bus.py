@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from operator import attrgetter
 from typing import TYPE_CHECKING, NamedTuple
 
 from agents.runtime.message import Message
 
 if TYPE_CHECKING:
     from agents.runtime.agent import Party
+
+_ARRIVAL_ORDER = attrgetter("delay_s", "message.priority")
 
 
 class Envelope(NamedTuple):
@@ -30,7 +33,7 @@ class Bus:
         return sent
 
     def deliver(self, envelopes: list[Envelope], sent_at_s: float) -> None:
-        envelopes.sort(key=_arrival_order)  # The sort is stable, which keeps the sequence.
+        envelopes.sort(key=_ARRIVAL_ORDER)  # The sort is stable, which keeps the sequence.
         for _, recipient, message, _ in envelopes:
             recipient.mailbox.append(message)
         self._delivered.append((sent_at_s, envelopes))
@@ -42,7 +45,3 @@ class Bus:
             for envelope in envelopes:
                 envelope.recipient.mailbox.clear()
         return rounds
-
-
-def _arrival_order(envelope: Envelope) -> tuple[float, int]:
-    return envelope.delay_s, envelope.message.priority

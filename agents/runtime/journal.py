@@ -34,9 +34,10 @@ class Panel:
 
     def put(self, step: Step, **columns: ArrayLike) -> None:
         """Columns that the recording's level of detail leaves out are ignored."""
-        for name, stored in self.columns.items():
-            if name in columns:
-                stored[step.in_day] = columns[name]
+        stored, row = self.columns, step.in_day
+        for name, values in columns.items():
+            if name in stored:
+                stored[name][row] = values
 
     def clear(self) -> None:
         shape = (self._day_steps, self.width)

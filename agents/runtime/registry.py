@@ -24,6 +24,7 @@ class Plugin:
     Settings: ClassVar[type[base.Settings]] = base.Settings
 
     @classmethod
+    @cache
     def is_built_in(cls) -> bool:
         return cls.__module__.startswith(_BUILT_IN_PACKAGES)
 

@@ -73,6 +73,7 @@ class Timeline:
         dates = [start + timedelta(offset) for offset in range(-warm_up_days, days + LOOK_AHEAD_DAYS + 1)]
         midnights = [datetime(day.year, day.month, day.day, tzinfo=self.zone).astimezone(UTC) for day in dates]
         self.origin = midnights[0]
+        self._origin_s = self.origin.timestamp()
         if any((midnight - self.origin) % timedelta(hours=1) for midnight in midnights):
             raise InputError(f"time_zone = {time_zone!r} shifts by part of an hour in this run; use a fixed zone")
         starts = [(midnight - self.origin) // timedelta(minutes=step_minutes) for midnight in midnights]
@@ -89,7 +90,7 @@ class Timeline:
 
     def step(self, index: int) -> Step:
         day = self.days[self._day_of_step[index]]
-        time = (self.origin + timedelta(minutes=self.step_minutes * index)).astimezone(self.zone)
+        time = datetime.fromtimestamp(self._origin_s + 60 * self.step_minutes * index, self.zone)
         return Step(index, day, index - day.first, time, self.hours)
 
     def days_over(self, steps: slice) -> list[Day]:

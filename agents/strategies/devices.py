@@ -1,12 +1,11 @@
 """The built-in strategies of devices and houses."""
 
-import numba
 import numpy as np
 
 from agents.messages import MIDDLE_LEVEL, SIGNALS
 from agents.runtime.registry import register
 from agents.strategies.base import DeviceGroup, DeviceStrategy, HouseGroup, HouseStrategy
-from grid.arrays import FloatArray
+from grid.arrays import FloatArray, compiled
 
 _RAMP = 0.2
 _LEVELS = len(SIGNALS)
@@ -50,7 +49,7 @@ class Relay(HouseStrategy):
         return np.tile(SIGNALS, (len(houses.names), 1))
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled
 def _bid(
     min_kw: FloatArray, efficient_kw: FloatArray, max_kw: FloatArray, need: FloatArray, planned_kw: FloatArray
 ) -> FloatArray:
