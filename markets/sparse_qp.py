@@ -7,6 +7,7 @@ import piqp
 from scipy import sparse
 
 from grid.arrays import FloatArray
+from markets.bills import Bills
 from markets.linear_model import LinearModel
 from markets.shared_limits import SharedLimits
 
@@ -33,6 +34,14 @@ class Coupling:
     on_extra: sparse.spmatrix
     bound: FloatArray
     extra_cost: FloatArray
+
+    def __add__(self, other: "Coupling") -> "Coupling":
+        return Coupling(
+            sparse.vstack([self.on_power, other.on_power], format="csr"),
+            sparse.block_diag([self.on_extra, other.on_extra], format="csr"),
+            np.append(self.bound, other.bound),
+            np.append(self.extra_cost, other.extra_cost),
+        )
 
 
 def device_program(devices: LinearModel, price: FloatArray, sensitivity: float) -> DeviceProgram:
@@ -126,13 +135,28 @@ def limit_coupling(limits: SharedLimits) -> Coupling:
     return Coupling(weights[applies.ravel()], -sparse.identity(len(penalty)), limits.max_kw[applies], penalty)
 
 
+def bill_coupling(bills: Bills, devices: LinearModel) -> Coupling:
+    """±power − excess − widening ≤ room, for each meter and period in which the devices could leave the room."""
+    periods = devices.periods
+    can_leave = np.maximum(bills.beyond_kw(devices.max_kw), bills.beyond_kw(devices.min_kw)) > 0
+    row, side, period = np.nonzero(can_leave & (bills.per_kwh > 0)[:, None] & (bills.per_kw_period > 0)[:, None, None])
+    net = sparse.kron(bills.devices, sparse.identity(periods), format="csr")
+    on_power = sparse.diags(1.0 - 2 * side) @ net[row * periods + period]
+    cost = np.append(bills.per_kwh[row, period], bills.per_kw_period)
+    on_extra = -sparse.hstack([sparse.identity(len(row)), sparse.identity(len(bills), format="csr")[row]], format="csc")
+    for_sale = np.isfinite(cost) & (on_extra.getnnz(axis=0) > 0)
+    return Coupling(on_power, on_extra[:, for_sale], bills.room_kw[row, side, period], cost[for_sale])
+
+
 def solve(
-    devices: LinearModel, price: FloatArray, sensitivity: float, limits: SharedLimits
+    devices: LinearModel, price: FloatArray, sensitivity: float, limits: SharedLimits, bills: Bills | None = None
 ) -> tuple[FloatArray, FloatArray] | None:
     """Power by [device, period] and shadow prices by [limit, period]."""
-    answer = solve_coupled(device_program(devices, price, sensitivity), limit_coupling(limits))
+    coupling = limit_coupling(limits) + bill_coupling(bills, devices) if bills else limit_coupling(limits)
+    answer = solve_coupled(device_program(devices, price, sensitivity), coupling)
     if answer is None:
         return None
-    shadow_price = np.zeros(limits.max_kw.shape)
-    shadow_price[np.isfinite(limits.max_kw)] = np.where(answer[1] > 1e-8, answer[1], 0.0)
+    applies = np.isfinite(limits.max_kw)
+    shadow_price, duals = np.zeros(applies.shape), answer[1][: applies.sum()]
+    shadow_price[applies] = np.where(duals > 1e-8, duals, 0.0)
     return answer[0].reshape(price.shape), shadow_price
