@@ -1,26 +1,15 @@
 """The DSO's problem of IDE4L deliverable 5.4, (5.19)–(5.25), with its limits corrected against the AC power flow."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from grid.arrays import FloatArray, IntArray
+from grid.arrays import FloatArray
 from grid.base import Grid
 from markets.demand import Demand
+from markets.plan_check import check_plan, signed_shares
 from markets.planning import plan_devices
 from markets.shared_limits import SharedLimits
-
-_TOLERANCE = 0.002
-"""How far from a limit, as a share of it, the AC flow may end: well inside the 0.5 % that counts as congestion."""
-
-
-class Flows(NamedTuple):
-    """The AC power flow of a plan, [branch, period]: the room left in the period's worst step, in each direction."""
-
-    forward_room_kw: FloatArray
-    backward_room_kw: FloatArray
-    capacity_kw: FloatArray
 
 
 @dataclass(frozen=True)
@@ -35,27 +24,6 @@ class TariffResult:
     """[branch, period]: what is left under that plan, in AC."""
     rounds: int
     """How often the constrained problem was solved; 0 on a day without congestion."""
-
-
-def check_plan(grid: Grid, demand: Demand, plan_kw: FloatArray) -> Flows:
-    """Solves every step of a plan in AC. A step that does not converge is judged by its lossless flows."""
-    p_kw, q_kvar = (np.ascontiguousarray(power.T) for power in demand.node_power(plan_kw))
-    flow_kw, capacity_kw = [], []
-    for step in range(len(p_kw)):
-        if not (step and np.array_equal(p_kw[step], p_kw[step - 1]) and np.array_equal(q_kvar[step], q_kvar[step - 1])):
-            state, scale = grid.solve(p_kw[step], q_kvar[step]), 1.0
-            if not state.converged:
-                scale = 100.0
-                state = grid.solve(p_kw[step] / scale, q_kvar[step] / scale)
-        flow_kw.append(state.branch_p_kw * scale)
-        capacity_kw.append(state.capacity_kw)
-    shape = (demand.model.periods, demand.period_steps, -1)
-    flow, capacity = np.reshape(flow_kw, shape), np.reshape(capacity_kw, shape)
-    return Flows(
-        (capacity - flow).min(axis=1).T,
-        (capacity + flow).min(axis=1).T,
-        capacity.min(axis=1).T,
-    )
 
 
 def set_tariffs(
@@ -79,15 +47,14 @@ def set_tariffs(
     expected_room_kw = shadow_price = np.zeros((0, demand.model.periods))
     for rounds in range(max_rounds + 1):
         flows = check_plan(grid, demand, plan_kw)
-        room_kw = np.concatenate([flows.forward_room_kw, flows.backward_room_kw])
-        tolerance_kw = _TOLERANCE * np.tile(flows.capacity_kw, (2, 1))
-        broken = np.setdiff1d(np.flatnonzero((room_kw < -tolerance_kw).any(axis=1)), watched)
+        room_kw, tolerance_kw = flows.room_kw, flows.tolerance_kw
+        broken = np.setdiff1d(flows.broken, watched)
         matters = (shadow_price > 0) | (room_kw[watched] < -tolerance_kw[watched])
         mistaken = matters & (np.abs(room_kw[watched] - expected_room_kw) > tolerance_kw[watched])
         if not (solved and answers.any() and (len(broken) or mistaken.any())) or rounds == max_rounds:
             break
         watched = np.union1d(watched, broken)
-        shares = _signed_shares(grid, watched)
+        shares = signed_shares(grid, watched)
         weights = shares[:, demand.nodes[answers]]
         max_kw = weights @ plan_kw[answers] + room_kw[watched]
         limits = SharedLimits(weights, max_kw, np.full(len(watched), max_tariff_per_kwh))
@@ -99,13 +66,4 @@ def set_tariffs(
             tariff_per_kwh = shares.T @ shadow_price
         else:
             expected_room_kw = shadow_price = room_kw[watched]
-    overload_kw = np.maximum(-np.minimum(flows.forward_room_kw, flows.backward_room_kw), 0.0)
-    return TariffResult(
-        solved, tariff_per_kwh, plan_kw, overload_kw * (overload_kw > _TOLERANCE * flows.capacity_kw), rounds
-    )
-
-
-def _signed_shares(grid: Grid, limits: IntArray) -> FloatArray:
-    """[limit, node]. Limits are numbered by branch, first all forward and then all backward."""
-    backward, branches = np.divmod(limits, len(grid.branch_keys["index"]))
-    return grid.sensitivity.flow_shares(branches) * np.where(backward, -1.0, 1.0)[:, None]
+    return TariffResult(solved, tariff_per_kwh, plan_kw, flows.overload_kw, rounds)
