@@ -1,6 +1,7 @@
 """Writes the journal to Parquet, one file for each table and local day."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -32,25 +33,27 @@ class Recorder:
         unused = {name: Rows(types) for name, types in _ALWAYS_PRESENT.items() if name not in panels}
         self._row_tables = unused | model.journal.tables
 
-    def write_agents(self) -> None:
-        """The one table without time: who the agents are."""
-        strategies = self._model.assigner.strategy_of
+    def start_at(self, day: Day) -> None:
+        """Removes what an interrupted run wrote from this day on, and writes the one table without time."""
+        for path in self._folder.glob("*/*.parquet*"):
+            if path.name.startswith(".") or path.stem >= str(day.date):
+                path.unlink()
+        strategies = {agent: strategy.name for agent, strategy in self._model.assigner.strategy_of.items()}
         rows = [
             {"agent": agent.name, "kind": agent.kind, "strategy": strategies.get(agent.name), **agent.describe()}
             for agent in self._model.agents
         ]
         names = dict.fromkeys(name for row in rows for name in row)
-        self._write("agents", "agents", [pa.table({name: [row.get(name) for row in rows] for name in names})])
+        self._write("agents", {"agents": [pa.table({name: [row.get(name) for row in rows] for name in names})]})
 
     def write_day(self, day: Day) -> None:
         """Tables without rows get a file on the first day only, so that every table can be read."""
-        is_first = day.first == self._model.timeline.first
-        for name, table in self._panel_tables.items():
-            if is_first or table.width:
-                self._write(name, str(day.date), list(table.row_groups(self._times_us[day.steps])))
-        for name, rows in self._row_tables.items():
-            if is_first or rows.rows:
-                self._write(name, str(day.date), [self._from_rows(rows)])
+        is_first, times_us = day.first == self._model.timeline.first, self._times_us[day.steps]
+        panels = {
+            name: table.row_groups(times_us) for name, table in self._panel_tables.items() if is_first or table.width
+        }
+        rows = {name: [self._from_rows(table)] for name, table in self._row_tables.items() if is_first or table.rows}
+        self._write(str(day.date), {**panels, **rows})
 
     def _from_rows(self, rows: Rows) -> pa.Table:
         steps, *columns = zip(*rows.rows, strict=True) if rows.rows else [()] * (len(rows.types) + 1)
@@ -60,23 +63,31 @@ class Recorder:
         }
         return pa.table({"time": pa.array(self._times_us[list(steps)], _TIME), **arrays})
 
-    def _write(self, table: str, stem: str, row_groups: Sequence[pa.Table]) -> None:
-        folder = self._folder / table
-        folder.mkdir(parents=True, exist_ok=True)
-        schema = row_groups[0].schema
-        numbers = [field.name for field in schema if pa.types.is_floating(field.type)]
-        labels = [field.name for field in schema if pa.types.is_dictionary(field.type) or field.type == pa.string()]
-        options = {
-            "compression": "lz4",  # Half the time of zstd, and on rounded numbers nearly its size.
-            "write_batch_size": 1 << 16,
-            "use_dictionary": labels,
-            "use_byte_stream_split": numbers,
-            "write_statistics": [name for name in ("time", "agent") if name in schema.names],
-            "store_schema": False,  # So that readers get plain text, and not categories.
-        }
-        with appearing(folder / f"{stem}.parquet") as draft, pq.ParquetWriter(draft, schema, **options) as writer:
-            for row_group in row_groups:
-                writer.write_table(row_group)
+    def _write(self, stem: str, tables: Mapping[str, Iterable[pa.Table]]) -> None:
+        """The files appear together, once all are written."""
+        with ExitStack() as drafts:
+            for name, row_groups in tables.items():
+                (self._folder / name).mkdir(parents=True, exist_ok=True)
+                _write_parquet(
+                    drafts.enter_context(appearing(self._folder / name / f"{stem}.parquet")), list(row_groups)
+                )
+
+
+def _write_parquet(path: Path, row_groups: Sequence[pa.Table]) -> None:
+    schema = row_groups[0].schema
+    options = {
+        "compression": "lz4",  # Half the time of zstd, and on rounded numbers nearly its size.
+        "write_batch_size": 1 << 16,
+        "use_dictionary": [
+            each.name for each in schema if pa.types.is_dictionary(each.type) or each.type == pa.string()
+        ],
+        "use_byte_stream_split": [each.name for each in schema if pa.types.is_floating(each.type)],
+        "write_statistics": [name for name in ("time", "agent") if name in schema.names],
+        "store_schema": False,  # So that readers get plain text, and not categories.
+    }
+    with pq.ParquetWriter(path, schema, **options) as writer:
+        for row_group in row_groups:
+            writer.write_table(row_group)
 
 
 class _PanelTable:

@@ -2,13 +2,16 @@
 
 import re
 import shutil
+import tempfile
 from collections.abc import Callable
 from datetime import datetime
 from itertools import count
 from pathlib import Path
 
 from agents.errors import InputError
+from decongest.checkpoint import Checkpoints
 from decongest.files import write_json, write_text
+from decongest.provenance import input_digests, write_provenance
 from decongest.recorder import Recorder
 from decongest.run_folder import Run
 from decongest.simulation import Simulation
@@ -40,28 +43,49 @@ def run(
         check_free(Path(out), force)
     simulation = Simulation(scenario)
     folder = Path(out) if out is not None else new_folder(f"{scenario.name}-{scenario.mechanism}")
+    settings, inputs = simulation.scenario.to_toml(), input_digests(scenario)
     _clear(folder)
-    write_text(folder / "scenario.toml", simulation.scenario.to_toml())
-    simulation.model.world.grid.save(folder)
     write_json(folder / "summary.json", simulation.summary)
+    write_text(folder / "scenario.toml", settings)
+    write_provenance(folder, inputs)
     if pace is not None:
         simulation.model.clock.follow_wall_clock(pace)
     return finish(simulation, folder, progress)
 
 
 def finish(simulation: Simulation, folder: Path, progress: Progress | None) -> Run:
-    """Runs the days that are left."""
-    timeline = simulation.model.timeline
-    recorder = Recorder(folder, simulation.model)
-    recorder.write_agents()
-    for done, day in enumerate(timeline.recorded_days, 1):
-        if day.first < simulation.model.next_step:
-            continue
+    """Runs the days that are left. An error that stops it carries a note on how to go on."""
+    try:
+        _record_days(simulation, folder, progress)
+    except (KeyboardInterrupt, OSError) as error:
+        error.add_note(f"The days done are in {folder}. To finish the run: decongest resume {folder}")
+        raise
+    return Run(folder)
+
+
+def _record_days(simulation: Simulation, folder: Path, progress: Progress | None) -> None:
+    model = simulation.model
+    days = model.timeline.recorded_days
+    days_done = sum(day.stop <= model.next_step for day in days)
+    recorder, checkpoints = Recorder(folder, model), Checkpoints(folder)
+    write_json(folder / "summary.json", simulation.summary)
+    recorder.start_at(days[days_done])
+    _save_network(simulation, folder)
+    for done in range(days_done + 1, len(days) + 1):
         simulation._run_day(recorder.write_day)
         write_json(folder / "summary.json", simulation.summary)
+        if not simulation.done:
+            checkpoints.save_if_due(simulation)
         if progress:
-            progress(done, len(timeline.recorded_days))
-    return Run(folder)
+            progress(done, len(days))
+    checkpoints.discard()
+
+
+def _save_network(simulation: Simulation, folder: Path) -> None:
+    with tempfile.TemporaryDirectory(prefix=".network", dir=folder) as drafts:
+        simulation.model.world.grid.save(Path(drafts))
+        for draft in Path(drafts).iterdir():
+            draft.replace(folder / draft.name)
 
 
 def check_free(folder: Path, force: bool) -> None:

@@ -1,10 +1,13 @@
-"""The `run` command."""
+"""The `run` and `resume` commands."""
 
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated
 
-from typer import Option
+from typer import Exit, Option
 
-from decongest.cli.options import Force, Load, Mechanism, Out, takes_scenario
+from decongest.cli.options import Force, Load, Mechanism, Out, RunFolder, takes_scenario
 
 
 @takes_scenario
@@ -21,9 +24,34 @@ def run(
     from decongest import running
     from decongest.cli.display import print_summary, progress_bar
 
-    with progress_bar(f"{scenario.name}, {scenario.mechanism}", "days") as progress:
+    with _told_how_to_go_on(), progress_bar(f"{scenario.name}, {scenario.mechanism}", "days") as progress:
         results = running.run(scenario, out, force=force, pace=pace, progress=progress)
     print_summary(results)
 
 
-COMMANDS = {"run": run}
+def resume(folder: RunFolder) -> None:
+    """Finish a run that was interrupted."""
+    from decongest import resuming
+    from decongest.cli.display import print_summary, progress_bar
+
+    with _told_how_to_go_on(), progress_bar(str(folder), "days") as progress:
+        results = resuming.resume(folder, progress=progress)
+    print_summary(results)
+
+
+@contextmanager
+def _told_how_to_go_on() -> Iterator[None]:
+    try:
+        yield
+    except (KeyboardInterrupt, OSError) as error:
+        interrupted = isinstance(error, KeyboardInterrupt)
+        print(
+            "interrupted" if interrupted else f"error: {error}",
+            *getattr(error, "__notes__", ()),
+            sep="\n",
+            file=sys.stderr,
+        )
+        raise Exit(130 if interrupted else 1) from None
+
+
+COMMANDS = {"run": run, "resume": resume}

@@ -1,0 +1,32 @@
+"""Finishes a run that was interrupted."""
+
+from pathlib import Path
+
+from decongest.checkpoint import Checkpoints
+from decongest.provenance import check_inputs_unchanged, read_provenance, versions, write_provenance
+from decongest.run_folder import Run
+from decongest.running import Progress, finish
+from decongest.simulation import Simulation
+from scenarios.scenario import load_scenario
+from scenarios.world import build_world
+
+
+def resume(folder: str | Path, *, progress: Progress | None = None) -> Run:
+    """Finishes a run, with the tables that it would have had without the interruption. A complete run is left as it is.
+
+    It runs the folder's plug-ins and saved state as code, so resume only folders that you trust. Raises `InputError`
+    if an input has changed. After an upgrade it starts from day one, so that one version makes all the results.
+    """
+    run = Run(folder)
+    if run.summary["complete"]:
+        return run
+    check_inputs_unchanged(run.folder)
+    scenario, recorded = load_scenario(run.folder / "scenario.toml"), read_provenance(run.folder)
+    checkpoints = Checkpoints(run.folder)
+    simulation = checkpoints.restore(build_world(scenario)[0]) if recorded["versions"] == versions() else None
+    if simulation is None:
+        simulation = Simulation(scenario)
+        simulation.notes[:] = run.summary["notes"]
+        checkpoints.discard()
+        write_provenance(run.folder, recorded["inputs_sha256"])
+    return finish(simulation, run.folder, progress)
