@@ -89,6 +89,12 @@ class Aggregator(Agent):
         self.own_level = round(signal * (len(SIGNALS) - 1))
         self.cluster_levels[:] = self.own_level
 
+    def override_signal(self, signal: float) -> None:
+        """Replaces the coming step's signal for all its houses."""
+        if not 0 <= signal <= 1:
+            raise ValueError(f"a signal runs from 0 to 1, and this is {signal}")
+        self.cluster_levels[:] = round(signal * (len(SIGNALS) - 1))
+
     def cluster_bids_kw(self) -> FloatArray:
         """[cluster, level]: (3) of Haque et al. (2017)."""
         return sum_by(self.cluster_of_house, self.house_bids_kw, len(self.cluster_feeders))

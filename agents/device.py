@@ -29,6 +29,8 @@ from grid.arrays import BoolArray, FloatArray, IntArray, compiled
 if TYPE_CHECKING:
     from agents.model import Model
 
+_ANY_POWER_KW = (-1e9, 1e9)
+
 
 class Devices(Cohort):
     observables = ("power_kw", "state", "signal")
@@ -99,9 +101,8 @@ class Devices(Cohort):
         physics = self.physics
         if physics.is_built_in():
             return physics.flexibility(step)
-        answer = checks.call(physics, step, self.names, physics.flexibility, step)
-        largest = float(np.finfo(np.float32).max)
-        values = [checks.checked(physics, step, self.names, part, (len(self),), (-largest, largest)) for part in answer]
+        answer = checks.call(physics, step, self.names, lambda: Flexibility(*physics.flexibility(step)))
+        values = [checks.checked(physics, step, self.names, part, (len(self),), _ANY_POWER_KW) for part in answer]
         flexibility = Flexibility(*values)
         for power_kw in (flexibility.usual_kw, flexibility.efficient_kw):
             checks.checked(physics, step, self.names, power_kw, (len(self),), flexibility[:2], " kW")
@@ -144,7 +145,7 @@ class Devices(Cohort):
             unsupplied_kw = float(np.maximum(power_kw[~supplied[self.houses]], 0).sum())
             power_kw = power_kw * supplied[self.houses]
         self.power_kw, self.next_step = power_kw, step.index + 1
-        checks.call(self.physics, step, self.names, self.physics.advance, step, power_kw)
+        self._advance(step)
         self._panel.put(
             step,
             power_kw=power_kw,
@@ -157,10 +158,32 @@ class Devices(Cohort):
         )
         return unsupplied_kw
 
+    def _advance(self, step: Step) -> None:
+        physics = self.physics
+        if physics.is_built_in():
+            physics.advance(step, self.power_kw)
+            return
+        checks.call(physics, step, self.names, physics.advance, step, self.power_kw.copy())
+        if np.shape(physics.state) != (len(self),):
+            raise physics.fault(
+                self.name, step, f"its state has shape {np.shape(physics.state)}; it must be {(len(self),)}"
+            )
+        if physics.state_unit and np.isnan(physics.state).any():
+            raise physics.fault(self.names[np.isnan(physics.state).argmax()], step, "its state is NaN")
+
     def forecast(self, stop: int) -> Horizon:
         """The devices from the next step to be delivered up to step `stop`, as they foresee it."""
         outlook = self.model.outlook(self.next_step, stop)
-        return checks.call(self.physics, self.model.current, self.names, self.physics.horizon, outlook)
+        physics, step, shape = self.physics, self.model.current, (len(self), len(outlook))
+        if physics.is_built_in():
+            return physics.horizon(outlook)
+        horizon = checks.call(physics, step, self.names, lambda: Horizon(*physics.horizon(outlook)))
+        if horizon.model is not None:
+            for power_kw in (horizon.model.min_kw, horizon.model.max_kw):
+                checks.checked(physics, step, self.names, power_kw, shape, _ANY_POWER_KW, " kW")
+        return Horizon(
+            checks.checked(physics, step, self.names, horizon.fixed_kw, shape, _ANY_POWER_KW, " kW"), horizon.model
+        )
 
     def planned_kw(self, steps: slice) -> FloatArray:
         """[device, step]; NaN where there is no plan."""

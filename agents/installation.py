@@ -42,4 +42,4 @@ def install_devices(
         owns[queue[(undecided & ~taken_by_slot[slot])[queue]][:count]] = True
         taken_by_slot[slot] = taken_by_slot[slot] | owns
         if owns.any():
-            yield device_type(settings, Installation(kind, np.flatnonzero(owns), world, streams))
+            yield device_type.create(settings, Installation(kind, np.flatnonzero(owns), world, streams))

@@ -82,14 +82,14 @@ class Model(mesa.Model):
         getattr(mesa.Agent, "_ids", {}).pop(self, None)
 
     def _mechanism(self, name: str) -> Mechanism:
-        mechanism = look_up(Mechanism.role, name)
+        mechanism: type[Mechanism] = look_up(Mechanism.role, name)
         for aggregator in self.aggregators:
             if mechanism.needs_plans and not aggregator.strategy.plans:
                 raise InputError(
                     f"{name} needs aggregators that plan the day ahead, but {aggregator.name} has the strategy "
                     f"{aggregator.strategy.name!r}; assign it one that plans, such as 'plan'"
                 )
-        return mechanism(self, mechanism.Settings(**self.settings.mechanisms.get(name, {})))
+        return mechanism.create(self, mechanism.Settings(**self.settings.mechanisms.get(name, {})))
 
     @property
     def plans_ahead(self) -> bool:

@@ -20,9 +20,12 @@ _HOMES = {
     "agents.runtime.registry": ("register",),
     "agents.settings": ("Settings",),
     "agents.strategies.base": ("AggregatorStrategy", "DeviceStrategy", "HouseStrategy", "SelectionStrategy"),
+    "decongest.contract": ("check_plugin",),
+    "decongest.resuming": ("resume",),
     "decongest.run_folder": ("Run", "open_run"),
     "decongest.running": ("run",),
     "decongest.simulation": ("Simulation",),
+    "markets.linear_model": ("LinearModel",),
     "scenarios.scenario": ("Scenario", "load_scenario"),
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

@@ -20,7 +20,7 @@ _registered_by: dict[str, list[type[Any]]] = {}
 def load_plugins(paths: Sequence[str | Path] = ()) -> None:
     _load_entry_points()
     for path in paths:
-        _load_file(Path(path))
+        load_file(Path(path))
 
 
 @cache
@@ -34,7 +34,7 @@ def _load_entry_points() -> None:
             ) from error
 
 
-def _load_file(path: Path) -> None:
+def load_file(path: Path) -> list[type[Any]]:
     """Runs the file under a private module name, so that it cannot shadow a package, whatever it is called."""
     try:
         source = path.read_bytes()
@@ -56,3 +56,4 @@ def _load_file(path: Path) -> None:
         _registered_by[name] = found
     for plugin in _registered_by[name]:  # Another file may have taken its names since.
         register(plugin)
+    return _registered_by[name]

@@ -34,6 +34,9 @@ class Installation:
     world: World
     streams: Streams
 
+    def __len__(self) -> int:
+        return len(self.houses)
+
     def draw(self, setting: str, spread: tuple[float, float], stream: str | None = None) -> FloatArray:
         """A value for each device: its site's own, or else one drawn from the spread.
 

@@ -5,6 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agents import protocols
+from agents.messages import Instruction
+from agents.runtime.agent import Party
 from agents.runtime.clock import Conversation
 from agents.runtime.registry import Plugin, register
 from agents.runtime.timeline import Day, Step
@@ -56,6 +62,24 @@ class Mechanism(Plugin):
     def summary(self) -> Mapping[str, Any]:
         """Figures for `summary.json`, where they stand under `mechanisms` and the mechanism's name."""
         return {}
+
+    def foresee(self) -> Conversation:
+        """With `yield from`: aggregators report, and the DSO solves the coming step into `model.dso.expected`."""
+        return protocols.foresee_grid(self.model)
+
+    def instruct(
+        self, sender: Party, kind: str, *, min_kw: ArrayLike = -np.inf, max_kw: ArrayLike = np.inf
+    ) -> Conversation:
+        """With `yield from`: tells all devices of a type to stay between two powers, as far as comfort allows.
+
+        Give one power for all, or one for each device. It holds for the coming step.
+        """
+        if devices := self.model.devices.get(kind):
+            low_kw, high_kw = (np.broadcast_to(power, len(devices)).astype(float) for power in (min_kw, max_kw))
+            if not (low_kw <= high_kw).all():
+                raise ValueError("min_kw and max_kw must be numbers, the first not above the second")
+            sender.send(devices, Instruction(houses=devices.houses, min_kw=low_kw, max_kw=high_kw))
+            yield from protocols.deliver_instructions(self.model, self.model.current)
 
 
 @register

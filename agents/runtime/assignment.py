@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pydantic import ValidationError
 
 from agents.errors import InputError
 from agents.runtime.registry import look_up, registered
@@ -23,7 +24,7 @@ class Assigner:
         self._settings = model.settings
         self._streams = model.streams
         self._unmatched = set(range(len(model.settings.assign)))
-        self.strategy_of: dict[str, str] = {}
+        self.strategy_of: dict[str, Any] = {}
 
     def groups(self, role: str, names: Sequence[str], default: str) -> list[tuple[Any, IntArray]]:
         """Each strategy in use among these agents, with the rows that have it."""
@@ -36,12 +37,18 @@ class Assigner:
                 drawn = self._streams.get(f"assign/{names[rows[0]]}", number).permutation(rows)
                 choice[drawn[: round(entry.share * len(rows))]] = len(choices)
                 choices.append((entry.strategy, entry.settings))
-        self.strategy_of.update((name, choices[number][0]) for name, number in zip(names, choice, strict=True))
-        return [(self.create(role, *choices[number]), np.flatnonzero(choice == number)) for number in np.unique(choice)]
+        strategies = {number: self.create(role, *choices[number]) for number in np.unique(choice).tolist()}
+        self.strategy_of.update((name, strategies[number]) for name, number in zip(names, choice.tolist(), strict=True))
+        return [(strategy, np.flatnonzero(choice == number)) for number, strategy in strategies.items()]
 
     def create(self, role: str, name: str, settings: dict[str, Any] | None = None) -> Any:
         strategy = look_up(role, name)
-        return strategy(strategy.Settings(**{**self._settings.strategies.get(name, {}), **(settings or {})}))
+        try:
+            validated = strategy.Settings(**{**self._settings.strategies.get(name, {}), **(settings or {})})
+        except ValidationError as error:
+            first = error.errors()[0]
+            raise InputError(f"strategies.{name}.{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
+        return strategy.create(validated)
 
     def check_all_matched(self) -> None:
         for number in sorted(self._unmatched):

@@ -2,11 +2,12 @@
 
 import difflib
 import importlib
+import inspect
 import pkgutil
 import re
 from collections.abc import Iterable
 from functools import cache
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 from agents import settings as base
 from agents.errors import InputError, PluginError
@@ -28,6 +29,18 @@ class Plugin:
     def is_built_in(cls) -> bool:
         return cls.__module__.startswith(_BUILT_IN_PACKAGES)
 
+    @classmethod
+    def create(cls, *arguments: Any) -> Self:
+        """Makes one, and names the plug-in if that fails."""
+        try:
+            return cls(*arguments)
+        except Exception as error:
+            if cls.is_built_in() or isinstance(error, InputError | PluginError):
+                raise
+            raise PluginError(
+                f"{cls.role} {cls.name!r}, at start-up: raised {type(error).__name__}: {error}"
+            ) from error
+
     def fault(self, agent: str, step: Step, problem: str) -> PluginError:
         """The error for something this plug-in did wrong."""
         return PluginError(f"{self.role} {self.name!r}, for {agent} at {step.time:%Y-%m-%d %H:%M %Z}: {problem}")
@@ -48,6 +61,10 @@ def register(plugin: PluginType) -> PluginType:
     name = plugin.__dict__.get("name")
     if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z0-9][\w-]*", name)):
         raise InputError(f'{plugin.__name__} needs a name of letters, digits and dashes, such as name = "my-idea"')
+    if inspect.isabstract(plugin):
+        raise InputError(f"{plugin.__name__} must define {' and '.join(sorted(plugin.__abstractmethods__))}")  # type: ignore[attr-defined]
+    if not (isinstance(plugin.Settings, type) and issubclass(plugin.Settings, _settings_base(plugin))):
+        raise InputError(f"{plugin.__name__}.Settings must subclass decongest.{_settings_base(plugin).__name__}")
     if not plugin.is_built_in():
         _load_built_ins()
     taken = _registered.setdefault(plugin.role, {}).get(name)
@@ -55,6 +72,13 @@ def register(plugin: PluginType) -> PluginType:
         raise InputError(f"{plugin.__name__}: there is a built-in {plugin.role} called {name!r}; choose another name")
     _registered[plugin.role][name] = plugin
     return plugin
+
+
+def _settings_base(plugin: type[Plugin]) -> type[base.Settings]:
+    """The settings of the class that defines its role."""
+    return next(
+        each for each in reversed(plugin.__mro__) if issubclass(each, Plugin) and hasattr(each, "role")
+    ).Settings
 
 
 def registered(role: str) -> dict[str, type[Any]]:
