@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from decongest.wording import counted
+
 
 class Figure(NamedTuple):
     key: str
@@ -18,6 +20,16 @@ class Figure(NamedTuple):
 
     def text(self, value: float | None) -> str:
         return "unknown" if value is None else f"{round(value, self.decimals) + 0.0:,.{self.decimals}f}"
+
+    def change(self, value: float | None, baseline: float | None) -> str:
+        """The difference, and where it means something also as a percentage; nothing if it is too small to show."""
+        if value is None or baseline is None or not (difference := round(value - baseline, self.decimals)):
+            return ""
+        text = f"{difference:+,.{self.decimals}f}"
+        if self.unit in ("%", "pu") or self.key == "stored_energy_change_kwh" or round(baseline, self.decimals) <= 0:
+            return text
+        percent = 100 * (value - baseline) / baseline
+        return f"{text} ({percent:+,.{0 if abs(percent) >= 100 else 1}f} %)"
 
 
 FIGURES = (
@@ -46,3 +58,9 @@ FIGURES = (
 def figures_for(*summaries: Mapping[str, Any]) -> list[Figure]:
     """Those worth showing for these runs."""
     return [figure for figure in FIGURES if figure.always or any(summary.get(figure.key) for summary in summaries)]
+
+
+def extent_of(summary: Mapping[str, Any]) -> str:
+    """Such as "229 homes, 2 days from 2023-01-16"."""
+    size = counted(summary["households"], "home") if summary["households"] else counted(summary["sites"], "site")
+    return f"{size}, {counted(summary['days'], 'day')} from {summary['start']}"

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from fnmatch import fnmatchcase
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from agents.errors import InputError
 from agents.runtime.agent import Member, Party
@@ -21,9 +23,9 @@ class Transcript:
 
     def __init__(self, model: Model) -> None:
         self._step_s = model.timeline.step_minutes * 60
-        heading = {"offset_s": float, "sender": str, "recipient": str, "message": str}
+        heading = {"round": int, "offset_s": float, "sender": str, "recipient": str, "message": str}
         self._whole = model.journal.rows("messages", agent=str, **heading, body=str)
-        self._outline = model.journal.rows("traffic", round=int, **heading, houses=int, values=str)
+        self._outline = model.journal.rows("traffic", **heading, houses=int, values=str)
         self._watched: dict[Party, dict[str, Member | None]] = {}
         for pattern in model.settings.record.messages:
             agents = [agent for agent in model.agents if fnmatchcase(agent.name, pattern)]
@@ -39,6 +41,7 @@ class Transcript:
         for number, (sent_at_s, envelopes) in enumerate(rounds):
             for sender, recipient, message, delay_s in envelopes:
                 heading = {
+                    "round": number,
                     "offset_s": sent_at_s + delay_s - step.index * self._step_s,
                     "sender": sender.name,
                     "recipient": recipient.name,
@@ -46,7 +49,7 @@ class Transcript:
                 }
                 if eventful:
                     houses = len(message.houses) if isinstance(message, HouseRows) else None
-                    self._outline.add(step, round=number, houses=houses, values=_plain_values(message), **heading)
+                    self._outline.add(step, houses=houses, values=_outline(message), **heading)
                 for party in (sender, recipient):
                     for name, member in self._watched.get(party, {}).items():
                         share = member.cohort.share_of(message, member.row) if member else message
@@ -54,6 +57,17 @@ class Transcript:
                             self._whole.add(step, agent=name, body=to_json(dict(share)), **heading)
 
 
-def _plain_values(message: Message) -> str:
-    values = {name: value for name, value in message.__dict__.items() if isinstance(value, str | int | float)}
+def _outline(message: Message) -> str:
+    """Its single values, and the range of each array of quantities. Powers by house or node are added up."""
+    inside_homes = message.reliable and isinstance(message, HouseRows)
+    values: dict[str, Any] = {}
+    for name, value in message.__dict__.items():
+        if isinstance(value, str | int | float):
+            values[name] = value
+        elif not isinstance(value, np.ndarray) or not value.size or inside_homes or name == "reactive_kvar":
+            continue
+        elif name == "power_kw" and value.ndim == 1:
+            values["total_kw"] = value.sum()
+        elif value.dtype.kind == "f" or name in ("level", "levels"):
+            values[name] = {"lowest": np.fmin.reduce(value, None), "highest": np.fmax.reduce(value, None)}
     return to_json(values) if values else "{}"

@@ -27,7 +27,7 @@ def _overview(
         print(f"decongest {decongest.__version__}")
         raise typer.Exit
     if context.invoked_subcommand is None:
-        app(["run", "dutch-lv"], prog_name="decongest")
+        app(["compare", "dutch-lv", "-m", "none", "-m", "lfsa"], prog_name="decongest")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -1,19 +1,21 @@
 """What commands print. Progress and notes go to standard error, and results to standard output."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
-
-from decongest.figures import figures_for
+from decongest.figures import extent_of, figures_for
 from decongest.run_folder import Run
+from decongest.wording import counted
 
 
 @contextmanager
 def progress_bar(label: str, unit: str) -> Iterator[Callable[[int, int], None]]:
     """Gives a function to call with the amount done and the total."""
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TextColumn(unit))
     with Progress(*columns, TimeRemainingColumn(elapsed_when_finished=True), console=Console(stderr=True)) as bar:
         task = bar.add_task(label, total=None)
@@ -32,13 +34,43 @@ def print_table(rows: Sequence[Sequence[str]], align: str) -> None:
         print("  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, align, widths, strict=True)).rstrip())
 
 
+def warn_if_incomplete(run: Run) -> None:
+    if not run.summary.get("complete", True):
+        print_notes([f"{run.folder} is incomplete: it has {len(run.calendar.days)} of {run.summary['days']} days"])
+
+
 def print_summary(run: Run) -> None:
     summary = run.summary
-    print_notes(summary["notes"])
-    print_notes(f"solver trouble, {count} times: {what}" for what, count in summary["solver_trouble"].items())
-    days = f"{summary['days']} day{'s' * (summary['days'] != 1)}"
-    extent = f"{summary['households']:,} homes, {days} from {summary['start']}"
-    print(f"\n{summary['scenario']} with {summary['mechanism']}: {extent}\n")
+    print_notes([*summary["notes"], *_trouble(run)])
+    print(f"\n{summary['scenario']} with {summary['mechanism']}: {extent_of(summary)}\n")
     rows = [("", each.label, each.text(summary[each.key]), each.unit_in(summary)) for each in figures_for(summary)]
     print_table(rows, "<<><")
-    print(f"\nResults: {run.folder}")
+    _print_paths(run.folder)
+
+
+def print_comparison(runs: Mapping[str, Run]) -> None:
+    """One table, with each mechanism's differences from the first."""
+    (first, baseline), *others = ((name, run.summary) for name, run in runs.items())
+    print_notes(dict.fromkeys(note for run in runs.values() for note in run.summary["notes"]))
+    print_notes(f"{name}: {trouble}" for name, run in runs.items() for trouble in _trouble(run))
+    print(f"\n{baseline['scenario']}: {extent_of(baseline)}\n")
+    rows = [["", "", "", first, *(heading for name, _ in others for heading in (name, "difference"))]]
+    for figure in figures_for(*(run.summary for run in runs.values())):
+        rows.append(["", figure.label, figure.unit_in(baseline), figure.text(baseline.get(figure.key))])
+        for _, summary in others:
+            value = summary.get(figure.key)
+            rows[-1] += [figure.text(value), figure.change(value, baseline.get(figure.key))]
+    print_table(rows, "<<<>" + "><" * len(others))
+    _print_paths(runs[first].folder.parent)
+
+
+def _trouble(run: Run) -> list[str]:
+    return [
+        f"solver trouble, {counted(count, 'time')}: {what}" for what, count in run.summary["solver_trouble"].items()
+    ]
+
+
+def _print_paths(folder: Path) -> None:
+    print(f"\nResults: {folder}")
+    if (folder / "report.html").exists():
+        print(f"Report:  {folder / 'report.html'}")
