@@ -125,7 +125,7 @@ class Steps:
             return
         totals: Columns = {name: read[name].sum(axis=0) for name in ("min_kw", "max_kw", "power_kw") if name in read}
         if "signal" in read:
-            totals |= {"signal": read["signal"][0], "instructed": read["instructed"].any(axis=0)}
+            totals |= {"signal": read["signal"][0], "instructed": read["instructed"].max(axis=0)}
         kinds = [device["kind"] for device in self._devices_of[agent["house"]]]
         steps = zip(records(self._with_own_signal(day, agent, totals)), read["power_kw"].T.tolist(), strict=True)
         for now, powers_kw in steps:
