@@ -57,6 +57,8 @@ class Aggregator(Agent):
         self.own_level = MIDDLE_LEVEL
         self.cluster_levels = np.full(len(self.cluster_feeders), MIDDLE_LEVEL)
         self.metered_kw: FloatArray = np.zeros(len(self.houses))
+        self.opening_kw: FloatArray = np.zeros(len(self.houses))
+        """What each house would draw in the coming step, before any real-time mechanism acts."""
         self._rows = np.arange(len(self.houses))
         self._energy_bill = np.zeros(len(self.houses))
         self._imbalance_kwh = 0.0
@@ -88,6 +90,7 @@ class Aggregator(Agent):
             signal = float(checks.checked(strategy, step, [self.name], signal, (), (0.0, 1.0)))
         self.own_level = round(signal * (len(SIGNALS) - 1))
         self.cluster_levels[:] = self.own_level
+        self.opening_kw = self.house_bids_kw[:, self.own_level]
 
     def override_signal(self, signal: float) -> None:
         """Replaces the coming step's signal for all its houses."""
@@ -136,7 +139,9 @@ class Aggregator(Agent):
             return np.zeros(devices.min_kw.shape)
         prices = portfolio.device_prices() + extra_price_per_kwh
         hours = portfolio.window.period_steps * step.hours
-        view = PlanningView(self.name, devices, prices, model.settings.planning.price_sensitivity, hours)
+        view = PlanningView(
+            self.name, devices, prices, model.settings.planning.price_sensitivity, hours, portfolio.demand.bills
+        )
         answer = checks.call(self.strategy, step, [self.name], self.strategy.plan, view)
         if answer is None:
             model.note_solver_trouble(self, "plan", "no plan found", fallback="devices aim for their setpoints")

@@ -45,7 +45,9 @@ class Devices(Cohort):
         self.physics = physics
         self.row_of_house = np.full(len(model.houses), -1)
         self.row_of_house[houses] = self._rows = np.arange(len(houses))
-        self.reactive_ratio = float(np.tan(np.arccos(physics.settings.power_factor)))
+        power_factor = physics.installation.draw("power_factor", (physics.settings.power_factor,) * 2)
+        self.reactive_ratio: FloatArray = read_only(np.tan(np.arccos(power_factor)))
+        self._is_reactive = bool(self.reactive_ratio.any())
         self._strategies: list[tuple[DeviceStrategy, IntArray]] = model.assigner.groups(
             DeviceStrategy.role, names, physics.settings.strategy
         )
@@ -78,7 +80,7 @@ class Devices(Cohort):
         if self._bid_step != step.index:
             self._prepare_bid(step)
         reactive_kvar = self._no_kvar
-        if self.reactive_ratio:
+        if self._is_reactive:
             reactive_kvar = self.reactive_ratio * self.bid_kw[:, MIDDLE_LEVEL if self.bid_kw.shape[1] > 1 else 0]
         self.send(self.model.houses, DeviceBids(houses=self.houses, power_kw=self.bid_kw, reactive_kvar=reactive_kvar))
 
@@ -121,17 +123,20 @@ class Devices(Cohort):
         return checks.checked(strategy, step, names, answer, (len(rows), len(SIGNALS)), bounds, " kW")
 
     def obey_instructions(self) -> None:
-        """Narrows the bid to what was instructed, as far as comfort allows unless that is overridden."""
         for instruction in self.take(Instruction):
-            rows = self.row_of_house[instruction.houses]
-            overrides = instruction.overrides_comfort
-            lowest_kw = (self.physics.lowest_kw(self.flexibility) if overrides else self.flexibility.min_kw)[rows]
-            low_kw = clip(instruction.min_kw, lowest_kw, self.flexibility.max_kw[rows])
-            high_kw = clip(instruction.max_kw, lowest_kw, self.flexibility.max_kw[rows])
-            self.bid_kw, self._fallback_kw = self.bid_kw.copy(), self._fallback_kw.copy()
-            self.bid_kw[rows] = clip(self.bid_kw[rows], low_kw[:, None], high_kw[:, None])
-            self._fallback_kw[rows] = clip(self._fallback_kw[rows], low_kw, high_kw)
-            self._instructed = self._instructed | np.isin(self._rows, rows)
+            self.obey(instruction)
+
+    def obey(self, instruction: Instruction) -> None:
+        """Narrows the bid to what was instructed, as far as comfort allows unless that is overridden."""
+        rows = self.row_of_house[instruction.houses]
+        overrides = instruction.overrides_comfort
+        lowest_kw = (self.physics.lowest_kw(self.flexibility) if overrides else self.flexibility.min_kw)[rows]
+        low_kw = clip(instruction.min_kw, lowest_kw, self.flexibility.max_kw[rows])
+        high_kw = clip(instruction.max_kw, lowest_kw, self.flexibility.max_kw[rows])
+        self.bid_kw, self._fallback_kw = self.bid_kw.copy(), self._fallback_kw.copy()
+        self.bid_kw[rows] = clip(self.bid_kw[rows], low_kw[:, None], high_kw[:, None])
+        self._fallback_kw[rows] = clip(self._fallback_kw[rows], low_kw, high_kw)
+        self._instructed = self._instructed | np.isin(self._rows, rows)
 
     def deliver(self, step: Step, supplied: BoolArray | None) -> float:
         """Draws the power bid for the signal heard, or else falls back on local control.
@@ -215,7 +220,7 @@ class Devices(Cohort):
                         houses=self.houses[rows],
                         kind=self.kind,
                         fixed_kw=fixed_kw[rows, lead:],
-                        reactive_ratio=self.reactive_ratio,
+                        reactive_ratio=self.reactive_ratio[rows],
                         model=model[rows] if model is not None and has_model else None,
                     )
                     self.send(aggregator, message)

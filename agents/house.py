@@ -62,12 +62,17 @@ class Houses(Cohort):
         signals = checks.checked(strategy, step, names, answer, bid_kw.shape, (0.0, 1.0))
         return np.round(signals * (len(SIGNALS) - 1)).astype(np.int64)
 
+    def device_levels(self, level: IntArray) -> IntArray:
+        """[house]: what its devices hear when it hears `level`."""
+        if not self._translators:
+            return level
+        return np.where(level == NO_SIGNAL, NO_SIGNAL, self._device_level[self.houses, level])
+
     def relay_signals(self) -> None:
         level = np.full(len(self), NO_SIGNAL)
         for signal in self.take(Signal):
             level[signal.houses] = signal.level
-        if self._translators:
-            level = np.where(level == NO_SIGNAL, NO_SIGNAL, self._device_level[self.houses, level])
+        level = self.device_levels(level)
         for devices in self.model.devices.values():
             self.send(devices, DeviceSignal(houses=devices.houses, level=level[devices.houses]))
 
@@ -95,8 +100,8 @@ def _add_bids(
 
 @compiled
 def _add_powers(
-    total_kw: FloatArray, total_kvar: FloatArray, houses: IntArray, power_kw: FloatArray, reactive_ratio: float
+    total_kw: FloatArray, total_kvar: FloatArray, houses: IntArray, power_kw: FloatArray, reactive_ratio: FloatArray
 ) -> None:
     for row, house in enumerate(houses):
         total_kw[house] += power_kw[row]
-        total_kvar[house] += reactive_ratio * power_kw[row]
+        total_kvar[house] += reactive_ratio[row] * power_kw[row]

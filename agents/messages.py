@@ -106,7 +106,7 @@ class DeviceModels(HouseRows):
     kind: str
     fixed_kw: Floats
     """[device, step]: the power that no plan changes."""
-    reactive_ratio: float
+    reactive_ratio: Floats
     model: LinearModel | None
     """What a plan can add to that, by period; None for devices that take no plans."""
 

@@ -50,8 +50,8 @@ class Model(mesa.Model):
         self.timeline = world.timeline
         self.layout = world.grid.layout(world.sites.node)
         self.streams = Streams(settings.seed)
-        self.journal = Journal(world.timeline, settings.record.detail)
         self.bus = Bus()
+        self.journal = Journal(world.timeline, settings.record.detail, self.bus)
         self.assigner = Assigner(self)
         self.current = world.timeline.step(0)
         self.next_step = 0

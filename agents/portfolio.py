@@ -44,14 +44,14 @@ class Portfolio:
         for message in messages:
             rows = np.searchsorted(own, message.houses)
             house_kw[rows] += message.fixed_kw
-            house_kvar[rows] += message.reactive_ratio * message.fixed_kw
+            house_kvar[rows] += message.reactive_ratio[:, None] * message.fixed_kw
         flexible = [message for message in messages if message.model is not None]
         counts = [len(message.houses) for message in flexible]
         houses = np.concatenate([own[:0], *(message.houses for message in flexible)])
         demand = Demand(
             model=LinearModel.join([message.model for message in flexible if message.model], window.periods),
             nodes=sites.node[houses],
-            reactive_ratio=np.repeat([message.reactive_ratio for message in flexible], counts),
+            reactive_ratio=np.concatenate([np.zeros(0), *(message.reactive_ratio for message in flexible)]),
             answers_tariffs=sites.answers_tariffs[houses],
             fixed_kw=sum_by(sites.node[own], house_kw, nodes),
             fixed_kvar=sum_by(sites.node[own], house_kvar, nodes),

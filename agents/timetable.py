@@ -86,6 +86,9 @@ class Timetable:
             aggregator.read_meters(step)
         yield
         model.transformers.measure(step)
+        if step.index < model.timeline.first:
+            for mechanism in model.mechanisms:
+                mechanism.warm_up(step)
         yield from self._phase("settlement", step.day, step)
         if step.index == step.day.stop - 1:
             for aggregator in model.aggregators:

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from grid.arrays import BoolArray, FloatArray, IntArray, sum_by
+from markets.bills import Bills
 from markets.linear_model import LinearModel
 
 
@@ -22,9 +23,12 @@ class Demand:
     fixed_kw: FloatArray
     """[node, step]"""
     fixed_kvar: FloatArray
+    bills: Bills | None = None
+    """Fees on the meters that the devices are behind. Give them to `plan_devices`."""
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
+        bills = [part.bills or Bills.none(len(part.model), part.model.periods) for part in parts]
         return cls(
             LinearModel.join([part.model for part in parts], parts[0].model.periods),
             np.concatenate([part.nodes for part in parts]),
@@ -32,6 +36,7 @@ class Demand:
             np.concatenate([part.answers_tariffs for part in parts]),
             np.sum([part.fixed_kw for part in parts], axis=0),
             np.sum([part.fixed_kvar for part in parts], axis=0),
+            Bills.join(bills) if any(bills) else None,
         )
 
     @property
@@ -61,4 +66,5 @@ class Demand:
             answers_tariffs=self.answers_tariffs[~devices],
             fixed_kw=fixed_kw,
             fixed_kvar=fixed_kvar,
+            bills=self.bills.fixing(devices, plan_kw) if self.bills else None,
         )

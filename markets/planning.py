@@ -10,6 +10,7 @@ import numpy as np
 
 from grid.arrays import FloatArray
 from markets import interior_point, sparse_qp
+from markets.bills import Bills
 from markets.linear_model import LinearModel
 from markets.shared_limits import SharedLimits
 
@@ -24,7 +25,11 @@ class Plan:
 
 
 def plan_devices(
-    devices: LinearModel, price_per_kwh: FloatArray, price_sensitivity: float, limits: SharedLimits | None = None
+    devices: LinearModel,
+    price_per_kwh: FloatArray,
+    price_sensitivity: float,
+    limits: SharedLimits | None = None,
+    bills: Bills | None = None,
 ) -> Plan:
     """The price is by [period] or [device, period]. With a sensitivity above zero, the plan is unique.
 
@@ -33,12 +38,17 @@ def plan_devices(
     price = np.broadcast_to(price_per_kwh, devices.min_kw.shape) + devices.cost_per_kwh[:, None]
     limits = (limits or SharedLimits.none(len(devices), devices.periods)).within_reach_of(devices)
     coupled = np.count_nonzero(limits.weights[np.isfinite(limits.max_kw).any(axis=1)], axis=0) > 0
+    if bills:
+        coupled |= bills.devices.getnnz(axis=0) > 0
     power_kw, shadow_price = np.zeros(price.shape), np.zeros(limits.max_kw.shape)
     for rows, shared in ((~coupled, SharedLimits.none((~coupled).sum(), devices.periods)), (coupled, limits[coupled])):
         if not rows.any():
             continue
         problem = (devices[rows], price[rows], price_sensitivity, shared)
-        answer = (interior_point.solve(*problem) if price_sensitivity else None) or sparse_qp.solve(*problem)
+        if bills and coupled[rows].any():
+            answer = sparse_qp.solve(*problem, bills[rows])
+        else:
+            answer = (interior_point.solve(*problem) if price_sensitivity else None) or sparse_qp.solve(*problem)
         if answer is None:
             return Plan(False, devices.follow().power_kw, np.zeros(limits.max_kw.shape))
         power_kw[rows] = answer[0]

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 class Mechanism(Plugin):
     """Override the phases in which it takes part. A phase may be a conversation, or a plain method.
 
-    Stacked mechanisms run phase by phase, and within a phase in the order in which they are named. None runs during
+    Stacked mechanisms run phase by phase, and within a phase in the order in which they are named. None acts during
     the warm-up. Keep state in attributes, never in a phase's locals, so that a run can be saved between days.
     """
 
@@ -34,6 +34,9 @@ class Mechanism(Plugin):
         """Declare tables here, and raise `InputError` if the scenario lacks something physical that it needs."""
         self.model = model
         self.settings = settings
+
+    def warm_up(self, step: Step) -> None:
+        """After each step of the warm-up, when the meters have been read. For learning only."""
 
     def day_ahead(self, day: Day) -> Conversation | None:
         """At noon on the day before. Aggregators have prices and portfolios, and have not yet planned."""

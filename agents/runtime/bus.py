@@ -27,6 +27,11 @@ class Bus:
         self.sent: list[Envelope] = []
         self._delivered: list[tuple[float, list[Envelope]]] = []
 
+    @property
+    def round(self) -> int:
+        """The number, within the step, of the round in which what is sent now will travel."""
+        return len(self._delivered)
+
     def collect(self) -> list[Envelope]:
         """Everything sent since the last call."""
         sent, self.sent = self.sent, []

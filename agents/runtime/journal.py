@@ -9,6 +9,7 @@ import numpy as np
 import structlog
 from numpy.typing import ArrayLike, NDArray
 
+from agents.runtime.bus import Bus
 from agents.runtime.timeline import Step, Timeline
 from grid.base import Keys
 
@@ -68,13 +69,14 @@ class Rows:
 class Journal:
     """Tables are declared before the first step, so that every day's file has the same columns."""
 
-    def __init__(self, timeline: Timeline, detail: str) -> None:
+    def __init__(self, timeline: Timeline, detail: str, bus: Bus) -> None:
+        self._bus = bus
         self._day_steps = max(map(len, timeline.days))
         self._detail = detail
         self.step = timeline.step(0)
         self.panels: list[Panel] = []
         self.tables: dict[str, Rows] = {}
-        self._events = self.rows("events", agent=str, level=str, event=str, details=str)
+        self._events = self.rows("events", agent=str, level=str, event=str, details=str, round=int)
         self._loggers: dict[str, Any] = {}
 
     def panel(self, table: str, keys: Keys, **resolutions: float) -> Panel:
@@ -104,7 +106,9 @@ class Journal:
 
     def _record(self, _: Any, level: str, event: structlog.typing.EventDict) -> Any:
         agent, name = event.pop("agent"), event.pop("event")
-        self._events.add(self.step, agent=agent, level=level, event=str(name), details=to_json(event))
+        self._events.add(
+            self.step, agent=agent, level=level, event=str(name), details=to_json(event), round=self._bus.round
+        )
         raise structlog.DropEvent
 
     def clear(self) -> None:

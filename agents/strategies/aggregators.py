@@ -58,5 +58,7 @@ class Plan(AggregatorStrategy):
     plans = True
 
     def plan(self, aggregator: PlanningView) -> FloatArray | None:
-        plan = plan_devices(aggregator.devices, aggregator.price_per_kwh, aggregator.price_sensitivity)
+        plan = plan_devices(
+            aggregator.devices, aggregator.price_per_kwh, aggregator.price_sensitivity, bills=aggregator.bills
+        )
         return plan.power_kw if plan.solved else None

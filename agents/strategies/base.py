@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from agents.messages import MIDDLE_LEVEL, SIGNALS
 from agents.runtime.registry import Plugin
 from grid.arrays import FloatArray
+from markets.bills import Bills
 from markets.lfsa import Need, Offers
 from markets.linear_model import LinearModel
 
@@ -146,6 +147,8 @@ class PlanningView:
     """[device, period], tariffs included."""
     price_sensitivity: float
     period_hours: float
+    bills: Bills | None = None
+    """Fees on each meter's net power, such as a power tariff's."""
 
 
 class AggregatorStrategy(Strategy, ABC):
