@@ -13,6 +13,7 @@ from threading import Lock, Thread
 from agents.errors import InputError
 from agents.model import Model
 from decongest.files import write_json
+from decongest.report.comparison import write_comparison_report
 from decongest.run_folder import COMPARISON_FILE, Run
 from decongest.running import Progress, check_free, new_folder, run
 from decongest.shipping import pack
@@ -52,7 +53,9 @@ def compare(
         (folder / "report.html").unlink(missing_ok=True)
         write_json(folder / COMPARISON_FILE, {"mechanisms": list(scenarios)})
         team.run(folder, force, progress)
-    return {name: Run(folder / name) for name in scenarios}
+    runs = {name: Run(folder / name) for name in scenarios}
+    write_comparison_report(runs, folder / "report.html")
+    return runs
 
 
 def _variants(scenario: Scenario, mechanisms: Sequence[str]) -> dict[str, Scenario]:

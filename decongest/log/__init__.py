@@ -20,20 +20,23 @@ def agents_of(run: Run) -> Agents:
     return {row["agent"]: row for row in Table(run, "agents").rows("agents")}
 
 
+def matching(run: Run, agents: Agents, pattern: str) -> Agents:
+    """Those of this name or pattern; there is at least one."""
+    if not agents:
+        raise InputError(f"{run.folder} has no table of agents: the run stopped before it began")
+    matches = re.compile(translate(pattern)).match
+    if found := {name: agent for name, agent in agents.items() if matches(name)}:
+        return found
+    raise InputError(f"no agent is called {pattern!r}.{_near(pattern, agents)} `decongest log {run.folder}` lists them")
+
+
 class Log:
     """The log of the agents that match a name or pattern. `events` are names or patterns too; none means all."""
 
     def __init__(self, run: Run, pattern: str, events: Sequence[str] = ()) -> None:
         self._run, self._events = run, events
         everyone = agents_of(run)
-        matches = re.compile(translate(pattern)).match
-        self.agents = {name: agent for name, agent in everyone.items() if matches(name)}
-        if not everyone:
-            raise InputError(f"{run.folder} has no table of agents: the run stopped before it began")
-        if not self.agents:
-            raise InputError(
-                f"no agent is called {pattern!r}.{_near(pattern, everyone)} `decongest log {run.folder}` lists them all"
-            )
+        self.agents = matching(run, everyone, pattern)
         tellers: dict[str | None, Teller] = {"step": Steps(run, self.agents, everyone)}
         tellers |= Happenings(run, self.agents).tellers()
         self._check_events([*_DERIVED_EVENTS, *filter(None, tellers)])

@@ -1,0 +1,46 @@
+"""Reports: single HTML files that open offline. `page` and `charts` are the parts from which to make another."""
+
+from pathlib import Path
+
+from decongest.figures import extent_of
+from decongest.report import overview, sections
+from decongest.report.charts import clock_of
+from decongest.report.episodes import SHOWN, Conversations, find_episodes
+from decongest.report.network_map import Network
+from decongest.report.page import Section, Text, write_page
+from decongest.report.results import Results
+from decongest.report.survey import DeviceSurvey
+from decongest.run_folder import Run
+
+
+def write_report(run: Run, path: Path | None = None) -> Path:
+    """Writes `report.html` in the run's folder, or the file given."""
+    summary = run.summary
+    body = _sections(Results(run)) if run.calendar.steps else [Section("Summary", _nothing_yet(run))]
+    body.append(Section("About this run", overview.about(run, summary["notes"])))
+    title = f"{summary['scenario']} with {summary['mechanism']}"
+    return write_page(path or run.folder / "report.html", title, extent_of(summary), body, clock_of(run.calendar))
+
+
+def _nothing_yet(run: Run) -> list[Text]:
+    return [Text(each, "warning") for each in overview.warnings(run)]
+
+
+def _sections(results: Results) -> list[Section]:
+    episodes = find_episodes(results)
+    network = Network.of(results, [episode.worst for episode in episodes[:SHOWN]])
+    devices = DeviceSurvey(results.run, set(sections.state_units(results)))
+    most_loaded = (lambda step: network.branch_name(network.survey.loading.row_at_step[step])) if network else None
+    no_map = Text('There is no map, because record.detail = "summary" leaves out buses and branches.', "quiet")
+    return [
+        Section("Summary", overview.headline(results, episodes, network)),
+        Section("Where", network.blocks() if network else [no_map]),
+        Section("When", list(sections.congestion(results, network, devices))),
+        Section("Phases", list(sections.phases(results, network))),
+        Section("Transformers", list(sections.transformers(results))),
+        Section("Prices", list(sections.prices(results))),
+        Section("Flexibility", [*sections.flexibility(results), *overview.mechanism_tables(results)]),
+        Section("Comfort", list(sections.comfort(results, devices))),
+        Section("Money", list(sections.payments(results))),
+        Section("Messages", Conversations(results, most_loaded).blocks(episodes)),
+    ]

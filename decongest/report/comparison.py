@@ -1,0 +1,168 @@
+"""The report of a comparison: each mechanism against the first."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from agents.errors import InputError
+from decongest.figures import Figure, extent_of, figures_for
+from decongest.report import overview
+from decongest.report.charts import (
+    GREY,
+    POINTS,
+    Line,
+    clock_of,
+    colour,
+    duration_curve,
+    histogram,
+    labelled_points,
+    over_time,
+)
+from decongest.report.page import Block, Cell, Section, Table, Text, write_page
+from decongest.report.results import Results
+from decongest.run_folder import Run
+from decongest.wording import money
+
+_LOWER_IS_BETTER = (
+    *("peak_loading_percent", "congestion_hours", "overload_kwh", "voltage_violation_hours", "overloading_cost"),
+    *("comfort_violation_kh", "unserved_ev_kwh", "unsupplied_kwh", "failed_power_flows"),
+)
+_PARTY = Figure("", "", "money", 2)
+
+
+def write_comparison_report(runs: Mapping[str, Run], path: Path) -> Path:
+    started = {name: Results(run) for name, run in runs.items() if run.calendar.steps}
+    if not started:
+        raise InputError(f"no run in {path.parent} has completed a day, so there is nothing to compare yet")
+    comparison = _Comparison(started, path.parent)
+    first = comparison.baseline.run
+    warnings = [Text(f"{name}: {each}", "warning") for name, run in runs.items() for each in overview.warnings(run)]
+    if len({each.calendar.steps for each in started.values()}) > 1:
+        warnings.append(Text("The runs differ in length, so their totals cannot be compared.", "warning"))
+    notes = dict.fromkeys(note for run in runs.values() for note in run.summary["notes"])
+    sections = [
+        Section("Summary", [*warnings, *comparison.verdicts(), comparison.table()]),
+        Section("Cost against relief", list(comparison.cost_against_relief())),
+        Section("Over time", list(comparison.curves())),
+        Section("Money", list(comparison.money())),
+        Section("About these runs", overview.about(first, list(notes))),
+    ]
+    title = f"{first.summary['scenario']}: " + (" against ".join(reversed(runs)) if len(runs) == 2 else ", ".join(runs))
+    return write_page(path, title, extent_of(first.summary), sections, clock_of(comparison.calendar))
+
+
+class _Comparison:
+    def __init__(self, results: Mapping[str, Results], folder: Path) -> None:
+        self._results, self._folder = results, folder
+        (self._first, self.baseline), *others = results.items()
+        self._others = dict(others)
+        self._colours = {self._first: GREY} | {name: colour(number) for number, name in enumerate(self._others)}
+        self._currency = self.baseline.currency
+        self.calendar = max((each.calendar for each in results.values()), key=lambda calendar: calendar.steps)
+
+    def _change(self, results: Results, *keys: str) -> float:
+        return sum(results.summary[key] - self.baseline.summary[key] for key in keys)
+
+    def _dso_pays_more(self, results: Results) -> float:
+        return self._change(results, "flexibility_cost") - self._change(results, "tariff_revenue")
+
+    def verdicts(self) -> Iterator[Block]:
+        before = self.baseline.summary["congestion_hours"]
+        for name, results in self._others.items():
+            after = results.summary["congestion_hours"]
+            congested = f"{after:,.6g} h, against {before:,.6g} h with {self._first}"
+            customers = results.net_paid_by_party["customers"] - self.baseline.net_paid_by_party["customers"]
+            text = (
+                f"With {name} the grid is congested for {congested}. The DSO is "
+                f"{self._off(self._dso_pays_more(results))}, and customers together are {self._off(customers)}."
+            )
+            yield Text(text, "lead" if len(self._others) <= 2 else "")
+
+    def _off(self, pays_more: float) -> str:
+        if not round(pays_more, 2):
+            return "no better or worse off"
+        return f"{money(abs(pays_more), self._currency)} {'worse' if pays_more > 0 else 'better'} off"
+
+    def _headings(self) -> list[Cell]:
+        headings = []
+        for name, results in self._results.items():
+            report = results.run.folder / "report.html"
+            linked = report.exists() and report.resolve().is_relative_to(self._folder.resolve())
+            link = report.resolve().relative_to(self._folder.resolve()).as_posix() if linked else ""
+            headings.append(Cell(name, link=link))
+        return headings
+
+    def table(self) -> Block:
+        baseline, rows = self.baseline.summary, []
+        for figure in figures_for(*(each.summary for each in self._results.values())):
+            values = [each.summary.get(figure.key) for each in self._results.values()]
+            rows.append([figure.label, figure.unit_in(baseline), *_cells(figure, values)])
+        note = f"Differences are from {self._first}. A mechanism's name opens its own report, with the map."
+        return Table("", ["", "", *self._headings()], rows, "<<" + ">" * len(self._results), note, wide=True)
+
+    def cost_against_relief(self) -> Iterator[Block]:
+        if not self._others:
+            return
+        costs = {name: self._dso_pays_more(each) for name, each in self._results.items()}
+        yield self._against_relief("Cost to the DSO", costs, "What it paid, less what it received in tariffs.")
+        keys = ("energy_cost", "imbalance_cost", "overloading_cost")
+        costs = {name: self._change(each, *keys) for name, each in self._results.items()}
+        note = (
+            "Energy, imbalance and transformer ageing; payments between the parties cancel out. A run that ends with "
+            "less energy stored has put some of its cost off."
+        )
+        yield self._against_relief("Cost to all parties together", costs, note)
+
+    def _against_relief(self, title: str, costs: Mapping[str, float], note: str) -> Block:
+        points = [
+            Line(name, np.array([-self._change(each, "overload_kwh"), costs[name]]), self._colours[name])
+            for name, each in self._results.items()
+        ]
+        y_title = f"{self._currency} more than {self._first}"
+        return labelled_points(title, "overload energy avoided, kWh", y_title, points, note)
+
+    def _lines(self, column: str) -> list[Line]:
+        return [Line(name, each.steps[column], self._colours[name]) for name, each in self._results.items()]
+
+    def curves(self) -> Iterator[Block]:
+        loading = self._lines("peak_loading_percent")
+        yield over_time("Highest loading", "%", loading, limits=[100], wide=True, points=4 * POINTS)
+        yield duration_curve(loading, self.calendar)
+        points = 2 * POINTS
+        yield over_time("Power from the upstream grid", "kW", self._lines("supply_kw"), points=points)
+        band_pu = self.baseline.voltage_band_pu
+        yield over_time("Lowest voltage", "pu", self._lines("min_vm_pu"), limits=band_pu[:1], points=points)
+        hottest = {name: each.transformers(1)[1].get("hot_spot_c") for name, each in self._results.items()}
+        if lines := [Line(name, each[0], self._colours[name]) for name, each in hottest.items() if each is not None]:
+            yield over_time("Hot spot of the most loaded transformer", "°C", lines, points=points)
+        if any(np.fmax.reduce(line.values) > 1.01 for line in self._lines("max_vm_pu")):
+            yield over_time("Highest voltage", "pu", self._lines("max_vm_pu"), limits=band_pu[1:], points=points)
+        if any(each.summary["comfort_violation_kh"] for each in self._results.values()):
+            yield over_time("Outside the comfort band", "K, all devices together", self._lines("discomfort_k"))
+
+    def money(self) -> Iterator[Block]:
+        net_paid = [each.net_paid_by_party for each in self._results.values()]
+        parties = dict.fromkeys(party for each in net_paid for party in each)
+        rows = [[party, *_cells(_PARTY, [each.get(party, 0.0) for each in net_paid])] for party in parties]
+        title = f"What each party paid, less what it received, in {self._currency}"
+        yield Table(title, ["", *self._results], rows, "<" + ">" * len(net_paid), wide=len(net_paid) > 4)
+        bills = self.baseline.customers_bills
+        changes = [
+            Line(name, each.customers_bills - bills, self._colours[name])
+            for name, each in self._others.items()
+            if len(each.customers_bills) == len(bills)
+        ]
+        if changes:
+            worse = "; ".join(f"{(each.values.round(2) > 0).sum():,} with {each.name}" for each in changes)
+            note = f"Of {len(bills):,} customers, these pay more: {worse}."
+            yield histogram("Change in each customer's bill", self._currency, "customers", changes, note)
+
+
+def _cells(figure: Figure, values: list[float | None]) -> list[str | Cell]:
+    cells: list[str | Cell] = [figure.text(values[0])]
+    for value in values[1:]:
+        change = figure.change(value, values[0])
+        judged = change and figure.key in _LOWER_IS_BETTER
+        cells.append(Cell(figure.text(value), change, ("better" if change[0] == "-" else "worse") if judged else ""))
+    return cells

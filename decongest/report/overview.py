@@ -1,0 +1,94 @@
+"""What a report opens and closes with."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from decongest.figures import figures_for
+from decongest.report.episodes import Episode
+from decongest.report.network_map import Network
+from decongest.report.page import Block, Table, Text, Tile, Tiles
+from decongest.report.results import Results
+from decongest.run_folder import Run
+from decongest.wording import counted, label_and_unit, money, number, value_text
+from grid.base import CONGESTED_PERCENT
+
+_ALARMING_UNLESS_ZERO = (
+    *("congestion_hours", "voltage_violation_hours", "comfort_violation_kh", "unserved_ev_kwh", "unsupplied_kwh"),
+    "failed_power_flows",
+)
+
+
+def warnings(run: Run) -> list[str]:
+    """What a reader must know before trusting the figures."""
+    summary, found = run.summary, []
+    if not summary["complete"]:
+        found.append(f"This run is incomplete: it has {len(run.calendar.days)} of {counted(summary['days'], 'day')}.")
+    if failed := summary["failed_power_flows"]:
+        found.append(
+            f"The power flow failed in {failed:,} of {counted(summary['steps'], 'step')}, most likely because the grid "
+            "could not carry the load. They are gaps in the charts, and add nothing to the grid's figures."
+        )
+    return found + [f"Solver trouble, {counted(n, 'time')}: {what}." for what, n in summary["solver_trouble"].items()]
+
+
+def headline(results: Results, episodes: Sequence[Episode], network: Network | None) -> list[Block]:
+    summary, tiles = results.summary, []
+    for figure in figures_for(summary):
+        value = summary.get(figure.key)
+        alarming = figure.key in _ALARMING_UNLESS_ZERO and round(value or 0, figure.decimals) > 0
+        alarming |= figure.key == "peak_loading_percent" and (value or 0) > CONGESTED_PERCENT
+        tiles.append(Tile(figure.label, figure.text(value), figure.unit_in(summary), alarming))
+    verdict = " ".join(_verdict(results, episodes, network))
+    return [*(Text(each, "warning") for each in warnings(results.run)), Text(verdict, "lead"), Tiles(tiles)]
+
+
+def _verdict(results: Results, episodes: Sequence[Episode], network: Network | None) -> Iterator[str]:
+    summary, loading_percent = results.summary, results.steps["peak_loading_percent"]
+    if np.isnan(loading_percent).all():
+        yield "No power flow converged, so nothing is known about the grid."
+        return
+    if congested := sum(episode.is_congested for episode in episodes):
+        yield f"The grid was congested for {summary['congestion_hours']:,.6g} h, in {counted(congested, 'event')}."
+    else:
+        yield f"No branch was congested{' in the steps that converged' * bool(summary['failed_power_flows'])}."
+    step = int(np.nanargmax(loading_percent))
+    where = f" on {network.branch_name(network.survey.loading.row_at_step[step])}" if network else ""
+    yield f"The highest loading was {loading_percent[step]:.1f} %{where}, at {results.calendar.label(step)}."
+    if hours := summary["voltage_violation_hours"]:
+        yield f"Voltages were outside their band for {hours:,.6g} h."
+    if bought_kwh := results.flexibility_kw("bought_kw").sum() * results.calendar.step_hours:
+        yield f"The DSO obtained {number(bought_kwh)} kWh of relief."
+    for key, verb in (("flexibility_cost", "paid"), ("tariff_revenue", "was paid")):
+        if summary[key]:
+            yield f"{'It' if bought_kwh else 'The DSO'} {verb} {money(summary[key], results.currency)}."
+
+
+def mechanism_tables(results: Results) -> list[Block]:
+    """The figures that each mechanism put in the summary."""
+    return [
+        Table(f"Figures of {name}", (), list(_rows(figures, results.currency)), "<><")
+        for name, figures in results.summary["mechanisms"].items()
+    ]
+
+
+def _rows(figures: Mapping[str, Any], currency: str, prefix: str = "") -> Iterator[tuple[str, str, str]]:
+    for name, value in figures.items():
+        label, unit = label_and_unit(name, currency)
+        if isinstance(value, Mapping):
+            yield from _rows(value, currency, f"{prefix}{label}: ")
+        else:
+            yield prefix + label, value_text(value), unit
+
+
+def about(run: Run, notes: Sequence[str]) -> list[Block]:
+    summary = run.summary
+    case = f", case {summary['case']}" if summary.get("case") else ""
+    facts = (
+        f"Scenario {summary['scenario']}{case}, seed {summary['seed']}, steps of {summary['step_minutes']} minutes. "
+        f"Times are local to {summary['time_zone']}, and mark the start of a step. A branch counts as congested "
+        f"above {CONGESTED_PERCENT} % of its limit."
+    )
+    texts = (run.settings.get("description"), facts, *(f"Note: {note}." for note in notes))
+    return [Text(str(text), "quiet") for text in texts if text]

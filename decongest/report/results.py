@@ -1,0 +1,103 @@
+"""The small tables of a run, read once for all parts of a report."""
+
+from collections import defaultdict
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from decongest.log import agents_of
+from decongest.log.entries import Agents
+from decongest.reading import Array, Columns, Panel, Table
+from decongest.run_folder import Run
+
+_GROUPS = {"customer": "customers", "aggregator": "aggregators", "dso": "DSO"}
+
+
+class Results:
+    def __init__(self, run: Run) -> None:
+        self.run, self.summary, self.calendar = run, run.summary, run.calendar
+        self.currency: str = run.summary["currency"]
+        low_pu, high_pu = self.setting("grid", "voltage_band_pu") or (0.9, 1.1)
+        self.voltage_band_pu = float(low_pu), float(high_pu)
+
+    def setting(self, *key: str) -> Any:
+        """None where the scenario does not have it."""
+        value: Any = self.run.settings
+        for part in key:
+            value = value.get(part) if isinstance(value, dict) else None
+        return value
+
+    @cached_property
+    def agents(self) -> Agents:
+        return agents_of(self.run)
+
+    @cached_property
+    def steps(self) -> Columns:
+        """Each column by step."""
+        self.run.files("steps")
+        panel = Panel(self.run, "steps")
+        return {name: column[0] for name, column in panel.whole(panel.columns[1:]).items()}
+
+    @cached_property
+    def flexibility(self) -> list[dict[str, Any]]:
+        table = Table(self.run, "flexibility")
+        return [row for day in table.files for row in table.rows(day)]
+
+    def flexibility_kw(self, column: str) -> Array:
+        """By step. Stacked mechanisms ask for the same relief in turn, so an element's need counts once."""
+        by_element: dict[tuple[int, str], float] = defaultdict(float)
+        for row in self.flexibility:
+            key = row["step"], row["element"]
+            by_element[key] = (max if column == "asked_kw" else sum)((by_element[key], row[column]))
+        total_kw = np.zeros(self.calendar.steps)
+        np.add.at(total_kw, [step for step, _ in by_element], list(by_element.values()))
+        return total_kw
+
+    @cached_property
+    def _payments(self) -> tuple[dict[tuple[str, str, str], float], dict[str, float]]:
+        flows: dict[tuple[str, str, str], float] = defaultdict(float)
+        net_paid: dict[str, float] = defaultdict(float)
+        group = {name: _GROUPS.get(agent["kind"], name) for name, agent in self.agents.items()}
+        table, columns = Table(self.run, "payments"), ("payer", "payee", "mechanism", "amount")
+        for read in filter(None, (table.read(day, columns) for day in table.files)):
+            for payer, payee, mechanism, amount in zip(*(read[name].tolist() for name in columns), strict=True):
+                flows[group.get(payer, payer), group.get(payee, payee), mechanism] += amount
+                net_paid[payer] += amount
+                net_paid[payee] -= amount
+        return flows, net_paid
+
+    @property
+    def money_flows(self) -> dict[tuple[str, str, str], float]:
+        """Amounts by payer, payee and mechanism, with all customers as one party and all aggregators as another."""
+        return self._payments[0]
+
+    @property
+    def net_paid_by_party(self) -> dict[str, float]:
+        net_paid = dict.fromkeys(_GROUPS.values(), 0.0)
+        for (payer, payee, _), amount in self.money_flows.items():
+            net_paid[payer] = net_paid.get(payer, 0.0) + amount
+            net_paid[payee] = net_paid.get(payee, 0.0) - amount
+        return net_paid
+
+    @property
+    def customers_bills(self) -> Array:
+        """What each customer paid less what it received."""
+        customers = [name for name, agent in self.agents.items() if agent["kind"] == "customer"]
+        return np.array([self._payments[1].get(name, 0.0) for name in customers])
+
+    def transformers(self, most: int) -> tuple[list[str], Columns]:
+        """The most loaded ones: their names, and `load_percent` and `hot_spot_c` as [transformer, step]."""
+        panel = Panel(self.run, "transformers", ["agent"])
+        if not panel.width:
+            return [], {}
+        rated_kva = np.array([self.agents[name]["rated_kva"] for name in panel.keys["agent"]], float)[:, None]
+        rows = np.arange(panel.width)
+        if panel.width > most:
+            daily_kva = [np.fmax.reduce(panel.day(day, ["load_kva"])["load_kva"], 1) for day in self.calendar.days]
+            rows = np.argsort(-np.fmax.reduce(daily_kva) / rated_kva[:, 0], kind="stable")[:most]
+        columns = ("load_kva", "hot_spot_c")
+        days = [[read[name][rows] for name in columns] for read in (panel.day(d, columns) for d in self.calendar.days)]
+        load_kva, hot_spot_c = np.concatenate(days, axis=2)
+        load_percent = 100 * load_kva / rated_kva[rows]
+        return panel.keys["agent"][rows].tolist(), {"load_percent": load_percent, "hot_spot_c": hot_spot_c}

@@ -1,0 +1,178 @@
+"""The sections of a run's report that follow the map."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from decongest.reading import Array, Panel
+from decongest.report.charts import GREY, POINTS, Line, colour, duration_curve, heat_map, histogram, over_time
+from decongest.report.network_map import Network
+from decongest.report.page import Block, Table, Text
+from decongest.report.results import Results
+from decongest.report.survey import DeviceSurvey
+from decongest.wording import label_and_unit, number
+
+_TRANSFORMERS_SHOWN = 4
+_UNBALANCE_LIMIT_PERCENT = 2.0
+_ELEMENTS = {"line": "lines", "trafo": "transformers"}
+_STATE_TITLES = {
+    "heat-pump": "Indoor temperature, homes with a heat pump",
+    "chp": "Indoor temperature, homes with micro-CHP",
+    "freezer": "Freezer temperature",
+    "ev": "Energy in EV batteries",
+    "battery": "Energy in home batteries",
+}
+_NOT_PARTS_OF_A_TARIFF = ("energy_per_kwh", "price_per_kwh", "tariff_per_kwh")
+_FILLED = {"fill": "tozeroy"}
+_LINES_IN_A_TABLE = 12
+
+
+def congestion(results: Results, network: Network | None, devices: DeviceSurvey) -> Iterator[Block]:
+    steps, calendar = results.steps, results.calendar
+    peak = [Line("highest loading", steps["peak_loading_percent"])]
+    lines = peak
+    if network:
+        by_element = network.survey.loading.of_group
+        lines = [Line(_ELEMENTS.get(name, f"{name}s"), by_element[name]) for name in reversed(network.survey.elements)]
+    yield over_time("Highest loading", "%", lines, limits=[100], wide=True, points=2 * POINTS)
+    yield heat_map(steps["peak_loading_percent"], calendar)
+    yield duration_curve(peak, calendar)
+    power = [Line("from the upstream grid", steps["supply_kw"], "#222b33")]
+    power += [Line(kind, kw, colour(number)) for number, (kind, kw) in enumerate(devices.power_kw.items())]
+    yield over_time("Power by kind of device", "kW", power, note="Consumption is positive.")
+    voltages = [Line("lowest", steps["min_vm_pu"]), Line("highest", steps["max_vm_pu"])]
+    yield over_time("Voltage", "pu", voltages, limits=results.voltage_band_pu)
+
+
+def phases(results: Results, network: Network | None) -> Iterator[Block]:
+    if not (network and network.survey.phases):
+        return
+    survey = network.survey
+    for title, unit, extreme, limit in (
+        ("Highest loading by phase", "%", survey.loading, 100),
+        ("Lowest voltage by phase", "pu", survey.lowest_vm, results.voltage_band_pu[0]),
+        ("Highest voltage by phase", "pu", survey.highest_vm, results.voltage_band_pu[1]),
+    ):
+        lines = [Line(f"phase {phase}", extreme.of_group[phase]) for phase in survey.phases]
+        yield over_time(title, unit, lines, limits=[limit], points=POINTS // 2)
+    unbalance = survey.unbalance.of_group["all"]
+    if not np.isnan(unbalance).all():
+        step = int(np.nanargmax(unbalance))
+        where = network.bus_name(survey.unbalance.row_at_step[step], with_phase=False)
+        note = f"At most {unbalance[step]:.2f} %, at {where} at {results.calendar.label(step)}."
+        lines = [Line("unbalance", unbalance, colour(3))]
+        yield over_time("Highest voltage unbalance", "%", lines, limits=[_UNBALANCE_LIMIT_PERCENT], note=note)
+
+
+def transformers(results: Results) -> Iterator[Block]:
+    names, columns = results.transformers(_TRANSFORMERS_SHOWN)
+    if not names:
+        return
+    count = sum(agent["kind"] == "transformer" for agent in results.agents.values())
+    note = f"The {len(names)} most loaded of {count:,}." if count > len(names) else ""
+    load = [Line(*each) for each in zip(names, columns["load_percent"], strict=True)]
+    yield over_time("Load", "% of rating", load, limits=[100], note=note)
+    heat = [Line(*each) for each in zip(names, columns["hot_spot_c"], strict=True)]
+    yield over_time("Hot-spot temperature", "°C", [*heat, Line("outdoors", results.steps["outdoor_c"], GREY)])
+
+
+def prices(results: Results) -> Iterator[Block]:
+    unit = f"{results.currency}/kWh"
+    panel = Panel(results.run, "tariffs", ["mechanism"])
+    yield over_time("Day-ahead price", unit, [Line("price", results.steps["price_per_kwh"])], wide=not panel.width)
+    if not panel.width:
+        return
+    parts = [name for name in panel.columns if name.endswith("_per_kwh") and name not in _NOT_PARTS_OF_A_TARIFF]
+    rows_of = {name: panel.keys["mechanism"] == name for name in dict.fromkeys(panel.keys["mechanism"])}
+    found: dict[tuple[str, str], list[Array]] = defaultdict(list)
+    for day in results.calendar.days:
+        read = panel.day(day, ["tariff_per_kwh", *parts])
+        for name, rows in rows_of.items():
+            tariff = np.nan_to_num(read["tariff_per_kwh"][rows])
+            found[name, "highest"].append(tariff.max(axis=0))
+            found[name, "lowest"].append(tariff.min(axis=0))
+            for part in parts:
+                found[name, part].append(read[part][rows][tariff.argmax(axis=0), np.arange(len(day.steps))])
+    series = {key: np.concatenate(days) for key, days in found.items()}
+    lines = []
+    for name in rows_of:
+        differs = (series[name, "highest"] != series[name, "lowest"]).any()
+        sides = ("highest", "lowest") if differs else ("highest",)
+        lines += [Line(f"{name}, {side}" if differs else name, series[name, side]) for side in sides]
+    yield over_time("Tariffs", unit, lines, note="What is added to the price, over all buses with customers.")
+    for name in rows_of:
+        own = [part for part in parts if not np.isnan(series[name, part]).all()]
+        if own:
+            lines = [Line(label_and_unit(part, "")[0], series[name, part]) for part in own]
+            yield over_time(f"Parts of the highest {name} tariff", unit, lines, wide=True)
+
+
+def flexibility(results: Results) -> Iterator[Block]:
+    if not results.flexibility:
+        yield Text("The DSO asked for no flexibility.")
+        return
+    lines = [
+        Line("asked", results.flexibility_kw("asked_kw"), colour(1), _FILLED),
+        Line("bought", results.flexibility_kw("bought_kw"), colour(0)),
+    ]
+    yield over_time("Relief asked and bought", "kW", lines, wide=True)
+    totals: dict[tuple[str, str], Array] = defaultdict(lambda: np.zeros(4))
+    hours = results.calendar.step_hours
+    for row in results.flexibility:
+        totals[row["mechanism"], row["element"]] += (1, row["asked_kw"] * hours, row["bought_kw"] * hours, row["cost"])
+    rows = [
+        (mechanism, element, f"{steps:,.0f}", number(asked_kwh), number(bought_kwh), f"{cost:,.2f}")
+        for (mechanism, element), (steps, asked_kwh, bought_kwh, cost) in sorted(totals.items(), key=lambda e: -e[1][1])
+    ]
+    headings = ("Mechanism", "For", "Steps", "Asked, kWh", "Bought, kWh", f"Cost, {results.currency}")
+    note = f"The largest {_LINES_IN_A_TABLE} of {len(rows):,}. " * (len(rows) > _LINES_IN_A_TABLE)
+    note += "Cost is as agreed; only what was delivered is paid."
+    yield Table("By overloaded element", headings, rows[:_LINES_IN_A_TABLE], "<<>>>>", note)
+
+
+def state_units(results: Results) -> dict[str, str]:
+    """The kinds of device whose state says something about their owners' comfort."""
+    units = {agent["kind"]: agent.get("state_unit") for agent in results.agents.values()}
+    return {kind: str(unit) for kind, unit in units.items() if unit in ("°C", "kWh")}
+
+
+def comfort(results: Results, devices: DeviceSurvey) -> Iterator[Block]:
+    summary, steps = results.summary, results.steps
+    lost_kh, missed_kwh = summary["comfort_violation_kh"], summary["unserved_ev_kwh"]
+    units = state_units(results)
+    said = [f"Temperatures were outside their owners' bands for {number(lost_kh)} K·h in all."] * bool(lost_kh)
+    said += [f"EVs left {number(missed_kwh)} kWh short of what their owners wanted."] * bool(missed_kwh)
+    yield Text(" ".join(said) or f"No comfort was lost{', and every EV got its charge' * ('ev' in units)}.")
+    if lost_kh:
+        lines = [Line("all devices together", steps["discomfort_k"], colour(4), _FILLED)]
+        yield over_time("Outside the comfort band", "K, all devices together", lines)
+    if missed_kwh:
+        yield over_time("EV energy missed", "kWh", [Line("missed", steps["unserved_ev_kwh"], colour(4), _FILLED)])
+    for kind in sorted(devices.mean, key=lambda kind: (kind != "heat-pump", kind)):
+        lines = [
+            Line("highest", devices.highest[kind], "#a9c6e0"),
+            Line("lowest", devices.lowest[kind], "#a9c6e0", {"fill": "tonexty", "fillcolor": "#e3edf6"}),
+            Line("mean", devices.mean[kind], colour(0)),
+        ]
+        band = results.setting("devices", kind, "band_c") or ()
+        note = "Dashed lines mark the owners' band." if band else ""
+        if band and kind in ("heat-pump", "chp") and np.nanmax(devices.highest[kind]) > band[1] + 0.1:
+            note += " Nothing cools a home, so warmth from the weather does not count as comfort lost."
+        title = _STATE_TITLES.get(kind, f"State of {kind}")
+        yield over_time(title, units[kind], lines, limits=band, note=note, points=POINTS // 2)
+
+
+def payments(results: Results) -> Iterator[Block]:
+    currency = results.currency
+    flows = sorted(results.money_flows.items(), key=lambda flow: (flow[0][2] != "energy", flow[0][2], -flow[1]))
+    if not flows:
+        yield Text("Nothing was paid.")
+        return
+    rows = [(payer, payee, mechanism, f"{amount:,.2f}") for (payer, payee, mechanism), amount in flows]
+    net = [f"{party} {round(amount, 2) + 0.0:,.2f}" for party, amount in results.net_paid_by_party.items()]
+    note = f"Paid less received, in {currency}: {'; '.join(net)}."
+    yield Table("Who paid whom", ("Payer", "Payee", "For", currency), rows, "<<<>", note)
+    bills = results.customers_bills
+    note = f"Energy and tariffs, less rewards. The median is {np.median(bills):,.2f} {currency}."
+    yield histogram("Customers' bills", f"{currency} over the run", "customers", [Line("customers", bills)], note)
