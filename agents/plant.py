@@ -38,6 +38,7 @@ class Plant(Party):
         """By step: the lines that the DSO has planned to close or open."""
         self._wanted_lines: dict[int, bool] = {}
         self._lines: dict[int, bool] = {}
+        self._normally_closed: dict[int, bool] = {}
         self._recorded_lines: dict[int, bool] = {}
         self._grids: dict[frozenset[tuple[int, bool]], Grid] = {}
         self.supplied_houses = self._supplied_houses()
@@ -79,7 +80,9 @@ class Plant(Party):
     def _changes(self, closed: Mapping[int, bool]) -> dict[int, bool]:
         """The lines that would differ from the scenario's grid, given the outages."""
         states = {**closed, **dict.fromkeys(self.lines_out, False)}
-        return {line: state for line, state in states.items() if state != self.model.world.grid.is_closed(line)}
+        for line in states.keys() - self._normally_closed.keys():
+            self._normally_closed[line] = self.model.world.grid.is_closed(line)
+        return {line: state for line, state in states.items() if state != self._normally_closed[line]}
 
     def _record_switching(self, step: Step) -> None:
         for line in sorted(self._lines.keys() ^ self._recorded_lines.keys()):

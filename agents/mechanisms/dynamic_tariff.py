@@ -1,22 +1,23 @@
-"""The day-ahead dynamic tariff of IDE4L deliverable 5.4, chapters 4 and 5."""
+"""The day-ahead dynamic tariff of IDE4L deliverable 5.4, chapters 4 and 5, relaxed as in Shen et al. (2019)."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
+from pydantic import Field
 
 from agents.mechanisms.base import Mechanism
 from agents.messages import AnonymousDemand
 from agents.runtime.clock import Conversation
 from agents.runtime.registry import register
 from agents.runtime.timeline import Day
-from agents.settings import Positive, Settings
+from agents.settings import NonNegative, Positive, Settings
 from agents.tariffs import Tariffs
 from markets.demand import Demand
-from markets.dynamic_tariff import TariffResult, set_tariffs
+from markets.dynamic_tariff import PARTS, TariffResult, TariffRules, answering, set_tariffs
 
 if TYPE_CHECKING:
     from agents.model import Model
@@ -24,7 +25,13 @@ if TYPE_CHECKING:
 
 class DynamicTariffSettings(Settings):
     max_tariff_per_kwh: Positive = 10.0
-    """The most that one branch's limit adds to the price. Where that is not enough, the day is `not solved`."""
+    """The cap on any node's tariff, up or down. Where that is not enough, the day is `not solved`."""
+    loss_price_per_kwh: NonNegative = 0.0
+    """What the DSO pays for losses. Above 0, every node's tariff includes its marginal losses."""
+    voltage_limits: bool = False
+    """Also keeps voltages within `grid.voltage_band_pu`."""
+    max_rounds: Annotated[int, Field(ge=1, le=100)] = 12
+    """How often the DSO may solve its problem in a day, correcting it against the AC power flow."""
 
 
 @register
@@ -37,9 +44,17 @@ class DynamicTariff(Mechanism):
 
     def __init__(self, model: Model, settings: DynamicTariffSettings) -> None:
         super().__init__(model, settings)
-        self._tariffs = Tariffs(model, self.name)
+        self._tariffs = Tariffs(model, self.name, PARTS)
+        self._rules = TariffRules(
+            model.settings.planning.price_sensitivity,
+            settings.max_tariff_per_kwh,
+            settings.loss_price_per_kwh,
+            model.world.voltage_band_pu if settings.voltage_limits else None,
+            settings.max_rounds,
+        )
         self._days: Counter[str] = Counter(dict.fromkeys(("solved", "not solved", "data missing"), 0))
         self._highest_per_kwh = self._largest_overload_kw = 0.0
+        self._rounds = 0
 
     def day_ahead(self, day: Day) -> Conversation:
         model, dso = self.model, self.model.dso
@@ -55,16 +70,18 @@ class DynamicTariff(Mechanism):
         for earlier in dso.tariffs:
             if isinstance(tariff := earlier.of_day(day), np.ndarray):
                 prices += tariff[demand.nodes] * demand.answers_tariffs[:, None]
-        sensitivity = model.settings.planning.price_sensitivity
-        result = set_tariffs(dso.grid, demand, prices, sensitivity, self.settings.max_tariff_per_kwh)
+        devices = answering(demand, prices, self._rules.price_sensitivity)
+        result = set_tariffs(model.plant.grids_over(window), devices, self._rules)
         self._judge(day, result, len(day) // window.period_steps)
-        yield from self._tariffs.publish(day, window, result.tariff_per_kwh)
+        parts = dict(zip(PARTS, result.parts_per_kwh, strict=True))
+        yield from self._tariffs.publish(day, window, result.tariff_per_kwh, parts)
 
     def summary(self) -> Mapping[str, Any]:
         return {
             "days": dict(self._days),
             "highest_tariff_per_kwh": self._highest_per_kwh,
             "largest_overload_kw": self._largest_overload_kw,
+            "rounds": self._rounds,
         }
 
     def _judge(self, day: Day, result: TariffResult, periods: int) -> None:
@@ -72,6 +89,9 @@ class DynamicTariff(Mechanism):
         dso = self.model.dso
         if not result.solved:
             self.model.note_solver_trouble(dso, "tariff", "no solution", fallback="the last tariffs found, or none")
+        elif not result.converged:
+            self.model.note_solver_trouble(dso, "tariff", "not converged", fallback="the last round's tariffs")
+        self._rounds += result.rounds
         overload_kw = result.overload_kw[:, :periods].max(axis=1)
         highest_per_kwh = float(np.abs(result.tariff_per_kwh[:, :periods]).max())
         self._highest_per_kwh = max(self._highest_per_kwh, highest_per_kwh)
@@ -79,7 +99,9 @@ class DynamicTariff(Mechanism):
         details: dict[str, Any] = {"highest_per_kwh": highest_per_kwh, "rounds": result.rounds}
         if overload_kw.any():
             details |= {"largest_overload_kw": overload_kw.max(), "at": dso.grid.branch_name(int(overload_kw.argmax()))}
-        self._report(day, "not solved" if overload_kw.any() else "solved", **details)
+        if excess_pu := result.voltage_excess_pu[:periods].max():
+            details["voltage_excess_pu"] = excess_pu
+        self._report(day, "not solved" if overload_kw.any() or excess_pu else "solved", **details)
 
     def _report(self, day: Day, status: str, **details: Any) -> None:
         self._days[status] += 1
