@@ -1,0 +1,1 @@
+"""What the mechanisms share under which the DSO pays for a service."""
