@@ -89,3 +89,4 @@ class World:
     """Whether every step is solved by the grid's reference solver, such as `runpp`."""
     deviations: tuple[Deviation, ...] = ()
     line_outages: tuple[LineOutage, ...] = ()
+    max_unbalance_percent: float = 2.0

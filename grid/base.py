@@ -1,19 +1,23 @@
 """What every kind of grid offers, whichever power flow stands behind it.
 
 Power is given by *node*, a place where a house can connect. Results come by *bus row* and *branch row*. In a
-balanced grid a node and a bus row are both a bus, and a branch row is a line or a transformer.
+balanced grid a node and a bus row are both a bus, and a branch row is a line or a transformer. In a
+three-phase grid each has a row for each phase, and the bus rows are the first of the nodes.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, Protocol, Self
+from typing import TYPE_CHECKING, Any, Literal, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from grid.arrays import BoolArray, FloatArray, IntArray
+
+if TYPE_CHECKING:
+    from grid.linearisation import Linearisation
 
 CONGESTED_PERCENT = 100.5
 """A branch counts as congested above this loading; the half percent absorbs rounding in the optimisations."""
@@ -42,6 +46,7 @@ class GridState:
 
     converged: bool
     p_kw: FloatArray
+    """[bus row]"""
     q_kvar: FloatArray
     vm_pu: FloatArray
     """NaN at a bus without supply."""
@@ -103,6 +108,10 @@ class Grid(ABC):
     def solve_by_reference(self, p_kw: FloatArray, q_kvar: FloatArray) -> GridState | None:
         """The same power flow by an independent solver; None where there is none."""
         return None
+
+    def linearise(self, p_kw: FloatArray, q_kvar: FloatArray) -> "Linearisation | None":
+        """The derivatives of the AC power flow at this consumption; None where it does not converge."""
+        raise GridError("this kind of grid has no derivatives")
 
     @property
     @abstractmethod

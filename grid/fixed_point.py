@@ -8,7 +8,13 @@ from scipy.sparse.linalg import splu
 from grid.arrays import ComplexArray, IntArray
 
 TOLERANCE_PU = 1e-11
+ROUNDING_PU = 1e-7
+"""Behind a delta winding, rounding can stop the steps from shrinking. Below this size, that counts as settled."""
 MAX_ITERATIONS = 200
+
+Deltas = tuple[IntArray, ComplexArray]
+"""Pairs of buses, [pair, 2], and the per-unit power injected between each pair."""
+_NO_DELTAS = (np.zeros((0, 2), np.int64), np.zeros(0, np.complex128))
 
 
 class FixedPointSolver:
@@ -29,12 +35,11 @@ class FixedPointSolver:
         self._upper = _entries(sparse.triu(factors.U, 1))
         self._inverse_diagonal = 1 / factors.U.diagonal()
 
-    def solve(self, injection: ComplexArray) -> ComplexArray | None:
+    def solve(self, injection: ComplexArray, deltas: Deltas = _NO_DELTAS) -> ComplexArray | None:
         """The voltages for per-unit power injections, or None if the iteration does not settle."""
         voltage = self._open_voltage.copy()
-        settled = _iterate(
-            voltage, injection, self._bus_of_row, self._bus_of_column, self._lower, self._upper, self._inverse_diagonal
-        )
+        factors = (self._bus_of_row, self._bus_of_column, self._lower, self._upper, self._inverse_diagonal)
+        settled = _iterate(voltage, injection, deltas, *factors)
         return voltage if settled else None
 
 
@@ -49,7 +54,8 @@ def _entries(matrix: sparse.spmatrix) -> _Rows:
 @numba.njit(cache=True, error_model="numpy")
 def _iterate(
     voltage: ComplexArray,
-    injection: ComplexArray,
+    to_neutral: ComplexArray,
+    deltas: Deltas,
     bus_of_row: IntArray,
     bus_of_column: IntArray,
     lower: _Rows,
@@ -61,14 +67,25 @@ def _iterate(
     work = np.empty(size, np.complex128)
     lower_starts, lower_columns, lower_values = lower
     upper_starts, upper_columns, upper_values = upper
+    pairs, between = deltas
+    injection = to_neutral.copy()
+    change_before = np.inf
     for _ in range(MAX_ITERATIONS):
+        for bus in pairs.ravel():
+            injection[bus] = to_neutral[bus]
+        for pair in range(len(pairs)):
+            if between[pair] != 0:
+                first, second = pairs[pair, 0], pairs[pair, 1]
+                per_volt = between[pair] / (voltage[first] - voltage[second])
+                injection[first] += per_volt * voltage[first]
+                injection[second] -= per_volt * voltage[second]
         for row in range(size):
             here = voltage[bus_of_row[row]]
             total = np.conj(injection[bus_of_row[row]]) * here * (1 / (here.real**2 + here.imag**2))
             for entry in range(lower_starts[row], lower_starts[row + 1]):
                 total -= lower_values[entry] * work[lower_columns[entry]]
             work[row] = total
-        settled = True
+        largest_change = 0.0
         for row in range(size - 1, -1, -1):
             total = work[row]
             for entry in range(upper_starts[row], upper_starts[row + 1]):
@@ -77,7 +94,9 @@ def _iterate(
             bus = bus_of_column[row]
             change = open_voltage[bus] + work[row] - voltage[bus]
             voltage[bus] += change
-            settled &= change.real**2 + change.imag**2 < TOLERANCE_PU**2
-        if settled:
+            squared = change.real**2 + change.imag**2
+            largest_change = max(largest_change, squared) if squared < np.inf else np.inf
+        if largest_change < TOLERANCE_PU**2 or change_before <= largest_change < ROUNDING_PU**2:
             return True
+        change_before = largest_change
     return False

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import AfterValidator, Field
 
-from agents.settings import Band, ModelSettings, Period, Positive, Settings
+from agents.settings import Band, ModelSettings, NonNegative, Period, Positive, Settings, Share
 from scenarios.input_settings import FilePath, HouseholdSettings, PriceSettings, WeatherSettings
 
 FORMAT_VERSION = 1
@@ -32,9 +32,20 @@ class BranchLimit(Settings):
     index: int
     """Its index in the network."""
     value: Positive
-    """The limit, at the more loaded end and in both directions."""
+    """The limit, at the more loaded end and in both directions. Phases get equal parts of one in kW or kVA."""
     unit: Literal["kW", "kVA", "A"]
     """A transformer's limit in A is its low-voltage current."""
+
+
+class SoftOpenPointSettings(Settings):
+    buses: tuple[int | str, int | str]
+    """The two that it joins, by index or name."""
+    kva: Positive = 500.0
+    """The rating of each converter, on each phase."""
+    max_kvar: NonNegative = 300.0
+    """The most reactive power that each converter gives or takes, on each phase."""
+    loss_coefficient: Annotated[float, Field(ge=0, le=0.2)] = 0.02
+    """The share of its apparent power that each converter loses."""
 
 
 class GridSettings(Settings):
@@ -48,6 +59,14 @@ class GridSettings(Settings):
     """Limits that replace the ratings of lines and transformers."""
     voltage_band_pu: Band = (0.9, 1.1)
     """Voltages outside it count as violations."""
+    phases: Literal[1, 3] = 1
+    """3 solves a pandapower network phase by phase. OpenDSS files and the IEEE feeders always are."""
+    single_phase_share: Share = 1.0
+    """In a three-phase run: the share of the homes without a stated phase that get one. The rest use all three."""
+    max_unbalance_percent: Positive = 2.0
+    """In a three-phase run: the negative-sequence voltage that `sop` and `dlmp` allow. EN 50160 sets 2 %."""
+    soft_open_points: tuple[SoftOpenPointSettings, ...] = ()
+    """Back-to-back converters, which `sop` dispatches. They need a three-phase run."""
 
 
 class LoadEvent(Period):

@@ -10,6 +10,8 @@ from agents.runtime.timeline import Timeline
 from agents.world import Conditions, Deviation, LineOutage, World
 from grid.balanced import BalancedGrid
 from grid.base import Grid, GridError, Limit
+from grid.three_phase.circuit import Circuit
+from grid.three_phase.grid import ThreePhaseGrid
 from scenarios.conditions import prices_of, weather_of
 from scenarios.network import Network, load_network
 from scenarios.problems import refuse
@@ -18,6 +20,7 @@ from scenarios.scenario import Scenario
 from scenarios.schema import LoadEvent, OutageEvent
 from scenarios.sites import make_sites
 from scenarios.solar import pv_yield
+from scenarios.three_phase import on_three_phases
 
 
 def build_world(scenario: Scenario) -> tuple[World, list[str]]:
@@ -41,6 +44,8 @@ def build_world(scenario: Scenario) -> tuple[World, list[str]]:
         prices = prices_of(scenario, timeline, weather, notes)
     with collecting():
         network = load_network(scenario, timeline, notes)
+        if scenario.grid.phases == 3 or isinstance(network.model, Circuit):
+            network = on_three_phases(scenario, network, notes)
         grid = _make_grid(scenario, network)
         sites = make_sites(scenario, network, grid)
         deviations, outages = _events(scenario, timeline, network, grid, notes)
@@ -49,13 +54,27 @@ def build_world(scenario: Scenario) -> tuple[World, list[str]]:
     place = (scenario.weather.latitude, scenario.weather.longitude)
     solar = pv_yield(timeline, *weather, *place) if "pv" in scenario.devices else np.zeros((1, len(timeline)))
     conditions = Conditions(*weather, prices, standard_profile("h25", timeline), solar, network.profiles)
-    by_pandapower = scenario.grid.solver == "pandapower"
-    world = World(timeline, grid, conditions, sites, scenario.grid.voltage_band_pu, by_pandapower, deviations, outages)
+    world = World(
+        timeline,
+        grid,
+        conditions,
+        sites,
+        voltage_band_pu=scenario.grid.voltage_band_pu,
+        reference_solver=scenario.grid.solver == "pandapower",
+        deviations=deviations,
+        line_outages=outages,
+        max_unbalance_percent=scenario.grid.max_unbalance_percent,
+    )
     return world, list(dict.fromkeys(notes))
 
 
 def _make_grid(scenario: Scenario, network: Network) -> Grid:
-    return BalancedGrid(network.model, [Limit(**limit.model_dump()) for limit in scenario.grid.limits])
+    limits = [Limit(**limit.model_dump()) for limit in scenario.grid.limits]
+    if isinstance(network.model, Circuit):
+        return ThreePhaseGrid(network.model, limits)
+    if scenario.grid.soft_open_points:
+        raise InputError("grid.soft_open_points are dispatched phase by phase; set grid.phases = 3")
+    return BalancedGrid(network.model, limits)
 
 
 def _events(
@@ -77,8 +96,10 @@ def _events(
 
 
 def _houses_at(event: LoadEvent, number: int, network: Network) -> np.ndarray:
-    table = getattr(network.model, "bus", None)
-    named = [] if table is None else table.index[table["name"] == event.bus].tolist()
+    if isinstance(network.model, Circuit):
+        named = [bus.index for bus in network.model.buses if bus.name == event.bus]
+    else:
+        named = network.model.bus.index[network.model.bus["name"] == event.bus].tolist()
     buses = network.households.bus
     houses = np.flatnonzero(buses.isin(named) if named else buses.astype(str) == str(event.bus))
     if not len(houses):

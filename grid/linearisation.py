@@ -1,0 +1,141 @@
+"""The exact derivatives of the AC power flow at one operating point, for balanced and three-phase grids alike.
+
+With u = legs · v, the equations are Y v + legsᵀ conj(s / u) = 0 at every free voltage. A result that changes by
+Re(g · dv) is traced back to the powers by one solve with the transposed Jacobian, however many nodes there are.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from grid.admittance import AMPERE, KW, Admittance, Ratings
+from grid.arrays import ComplexArray, IntArray
+
+_TINY = 1e-12
+
+
+@dataclass(frozen=True)
+class Equations:
+    """A grid in per unit. Columns are its voltages."""
+
+    base_kva: float
+    ybus: sparse.csr_matrix
+    network_ybus: sparse.csr_matrix
+    """Without the sources' own impedances."""
+    fixed: IntArray
+    """The voltages that are given."""
+    legs: sparse.csr_matrix
+    """[leg, voltage]: the voltage across each place where power is drawn."""
+    leg_shares: sparse.csr_matrix
+    """[leg, node]: where each node draws its power."""
+    bus_of_row: IntArray
+    """The voltage of each bus row; -1 without supply."""
+    end_bus: IntArray
+    """[branch row, 2]: the voltage at each end."""
+    end_current: sparse.csr_matrix
+    """Row 2 × branch row + end: the current into the branch there."""
+    ratings: Ratings
+    sequences: tuple[sparse.csr_matrix, sparse.csr_matrix] | None = None
+    """[bus row, voltage] for the positive and the negative sequence."""
+
+
+class Linearisation:
+    """Each method gives [row, node]. The real part is the change for 1 kW more, the imaginary part for 1 kvar."""
+
+    def __init__(self, equations: Equations, voltage: ComplexArray, leg_power: ComplexArray) -> None:
+        self._equations, self._voltage = equations, voltage
+        self._free = free = np.setdiff1d(np.arange(len(voltage)), equations.fixed)
+        across = equations.legs @ voltage
+        self._per_volt = np.divide(1, across, out=np.zeros_like(across), where=across != 0)
+        self._legs = legs = equations.legs[:, free]
+        y = equations.ybus[free][:, free]
+        k = legs.T @ sparse.diags(-np.conj(leg_power * self._per_volt**2)) @ legs
+        jacobian = sparse.bmat([[y.real + k.real, k.imag - y.imag], [y.imag + k.imag, y.real - k.real]])
+        self._factors = splu(jacobian.T.tocsc())
+
+    def voltage_pu(self, rows: IntArray) -> ComplexArray:
+        buses = self._equations.bus_of_row[rows]
+        at_bus = sparse.diags((buses >= 0) * 1.0) @ self._picking(buses)
+        return self._per_node(self._of_magnitude(at_bus))
+
+    def unbalance_percent(self, rows: IntArray) -> ComplexArray:
+        assert self._equations.sequences
+        positive, negative = (matrix[rows] for matrix in self._equations.sequences)
+        size = np.maximum(np.abs(positive @ self._voltage), _TINY)
+        ratio = np.abs(negative @ self._voltage) / size
+        change = self._of_magnitude(negative) - sparse.diags(ratio) @ self._of_magnitude(positive)
+        return self._per_node(sparse.diags(100 / size) @ change)
+
+    def loading_percent(self, branches: IntArray) -> ComplexArray:
+        """At the end that is the more loaded here."""
+        equations, voltage = self._equations, self._voltage
+        unit, limit = equations.ratings.unit[branches, None], equations.ratings.at_ends[branches] / equations.base_kva
+        current = (equations.end_current @ voltage).reshape(-1, 2)[branches]
+        power = voltage[equations.end_bus[branches]] * current.conj()
+        size = np.abs(np.where(unit == AMPERE, current, np.where(unit == KW, power.real, power)))
+        at = (np.arange(len(branches)), np.argmax(size / limit, axis=1))
+        by_current = equations.end_current[2 * branches + at[1]]
+        # dS = dv · conj(i) + v · conj(di), of which only the part along `direction` counts.
+        direction = np.where(unit == KW, np.sign(power.real), power / np.maximum(np.abs(power), _TINY))[at]
+        buses = equations.end_bus[branches][at]
+        of_power = sparse.diags(np.conj(direction * current[at])) @ self._picking(buses)
+        of_power += sparse.diags(direction * voltage[buses].conj()) @ by_current
+        in_amperes = (unit[:, 0] == AMPERE) * 1.0
+        change = sparse.diags(in_amperes) @ self._of_magnitude(by_current) + sparse.diags(1 - in_amperes) @ of_power
+        return self._per_node(sparse.diags(100 / limit[at]) @ change)
+
+    def branch_p_kw(self, branches: IntArray) -> ComplexArray:
+        """The part that the change in current makes, at the from-end."""
+        equations = self._equations
+        voltage = self._voltage[equations.end_bus[branches, 0]]
+        return self._per_node(sparse.diags(equations.base_kva * voltage.conj()) @ equations.end_current[2 * branches])
+
+    def loss_kw(self) -> ComplexArray:
+        """[node]: the marginal losses."""
+        y, voltage = self._equations.network_ybus, self._voltage
+        change = (np.conj(y @ voltage) + y.T @ voltage.conj()) * self._equations.base_kva
+        return np.asarray(self._per_node(sparse.csr_matrix(change))[0])
+
+    def _picking(self, buses: IntArray) -> sparse.csr_matrix:
+        return sparse.identity(len(self._voltage), format="csr")[buses]
+
+    def _of_magnitude(self, rows: sparse.csr_matrix) -> sparse.csr_matrix:
+        """The g of |rows · v|."""
+        value = rows @ self._voltage
+        return sparse.diags(value.conj() / np.maximum(np.abs(value), _TINY)) @ rows
+
+    def _per_node(self, change: sparse.spmatrix) -> ComplexArray:
+        equations = self._equations
+        if not change.shape[0]:
+            return np.zeros((0, equations.leg_shares.shape[1]), np.complex128)
+        g = sparse.csr_matrix(change)[:, self._free].toarray().T
+        real, imaginary = np.split(self._factors.solve(np.vstack([g.real, -g.imag])), 2)
+        per_leg = -(self._legs @ (real + 1j * imaginary)) * self._per_volt[:, None]
+        return np.asarray((equations.leg_shares.T @ per_leg.conj()).T / equations.base_kva)
+
+
+def balanced_equations(model: Admittance, ratings: Ratings) -> Equations:
+    """Every bus is a leg. A generator that holds its voltage is taken to hold its reactive power."""
+    size, in_service = len(model.base_kv), model.internal_branch >= 0
+    branches = np.maximum(model.internal_branch, 0)
+    end_bus = model.ends[branches]
+    rows, columns = np.arange(end_bus.size).repeat(2), np.tile(end_bus, 2).ravel()
+    nodes = np.flatnonzero(model.bus_of_node >= 0)
+    return Equations(
+        base_kva=model.base_kva,
+        ybus=model.ybus,
+        network_ybus=model.ybus,
+        fixed=model.slack,
+        legs=sparse.identity(size, format="csr"),
+        leg_shares=sparse.csr_matrix(
+            (np.ones(len(nodes)), (model.bus_of_node[nodes], nodes)), (size, len(model.bus_of_node))
+        ),
+        bus_of_row=model.bus_of_node,
+        end_bus=end_bus,
+        end_current=sparse.csr_matrix(
+            ((model.two_port[branches] * in_service[:, None]).ravel(), (rows, columns)), (end_bus.size, size)
+        ),
+        ratings=ratings,
+    )

@@ -1,0 +1,1 @@
+"""Unbalanced grids, modelled conductor by conductor."""

@@ -1,0 +1,174 @@
+"""Turns a pandapower network into a circuit, with the sequence models that `runpp_3ph` uses."""
+
+import copy
+import json
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from grid.admittance import read_admittance
+from grid.arrays import ComplexArray
+from grid.balanced import REPLACED_ELEMENTS
+from grid.base import GridError
+from grid.three_phase.circuit import (
+    PHASES,
+    Branch,
+    Bus,
+    Circuit,
+    Rating,
+    Shunt,
+    Source,
+    from_sequences,
+    line_admittance,
+)
+
+_NOT_MODELLED = ("gen", "trafo3w", "impedance", "ward", "xward", "motor", "dcline", "svc", "tcsc", "ssc", "vsc")
+_ZERO_SEQUENCE_RATIO = 4.0
+_SWITCH_OHM_PER_KV2 = 1e-7
+_VOLTAGE_FACTOR = 1.1
+"""IEC 60909's c, with which pandapower turns a short-circuit power into an impedance."""
+
+
+def circuit_from_pandapower(net: pp.pandapowerNet, notes: list[str]) -> Circuit:
+    """Zero-sequence data that the network lacks are assumed, with a note."""
+    if others := [name for name in _NOT_MODELLED if name in net and net[name].in_service.any()]:
+        raise GridError(
+            f"three-phase runs cannot model {', '.join(others)}; take them out of service, or set grid.phases = 1"
+        )
+    assumed: dict[str, int] = defaultdict(int)
+    live = net.bus.in_service
+    shunts = net.shunt[net.shunt.in_service]
+    shunt_s = (shunts.p_mw - 1j * shunts.q_mvar) * shunts.step / shunts.vn_kv.fillna(shunts.bus.map(net.bus.vn_kv)) ** 2
+    circuit = Circuit(
+        name=str(net.name),
+        buses=tuple(Bus(bus.Index, _name(bus), bus.vn_kv, PHASES, *_place(bus)) for bus in net.bus.itertuples()),
+        branches=(*_lines(net, assumed), *_transformers(net, assumed), *_couplers(net)),
+        sources=tuple(_source(net, row) for row in net.ext_grid.itertuples() if row.in_service and live[row.bus]),
+        shunts=tuple(Shunt(bus, PHASES, y * np.eye(3)) for bus, y in zip(shunts.bus.tolist(), shunt_s, strict=True)),
+    )
+    notes += [f"{what} ({count} of them)" for what, count in assumed.items()]
+    return circuit
+
+
+def _stated(row: Any, name: str, default: float) -> float:
+    value = getattr(row, name, np.nan)
+    return default if pd.isna(value) else float(value)
+
+
+def _name(row: Any) -> str:
+    return str(row.Index if pd.isna(row.name) else row.name)
+
+
+def _place(bus: Any) -> tuple[float | None, float | None]:
+    geo = getattr(bus, "geo", None)
+    x, y = json.loads(geo)["coordinates"][:2] if isinstance(geo, str) and "Point" in geo else (None, None)
+    return x, y
+
+
+def _source(net: pp.pandapowerNet, row: Any) -> Source:
+    """The positive sequence is held at the bus; the other two meet the short-circuit impedance, if one is stated."""
+    size_ohm = _VOLTAGE_FACTOR * net.bus.vn_kv[row.bus] ** 2 / _stated(row, "s_sc_max_mva", np.inf)
+    r_over_x = _stated(row, "rx_max", 0.1)
+    x_ohm = size_ohm / np.hypot(r_over_x, 1)
+    zero_ohm = _stated(row, "x0x_max", 1.0) * x_ohm * (_stated(row, "r0x0_max", r_over_x) + 1j)
+    voltage_pu = complex(row.vm_pu * np.exp(1j * np.radians(row.va_degree)))
+    return Source(row.bus, voltage_pu, from_sequences(zero_ohm, 0.0, x_ohm * (r_over_x + 1j)))
+
+
+def _closed(net: pp.pandapowerNet, element: str, *sides: str) -> pd.Series:
+    table, switch = net[element], net.switch
+    closed = table.in_service & ~table.index.isin(switch.element[(switch.et == element[0]) & ~switch.closed])
+    return closed & np.all([net.bus.in_service[table[side]] for side in sides], axis=0)
+
+
+def _lines(net: pp.pandapowerNet, assumed: dict[str, int]) -> Iterator[Branch]:
+    per_nf = 2e-9j * np.pi * net.f_hz
+    for line, closed in zip(net.line.itertuples(), _closed(net, "line", "from_bus", "to_bus"), strict=True):
+        positive = complex(line.r_ohm_per_km, line.x_ohm_per_km)
+        zero = complex(_stated(line, "r0_ohm_per_km", np.nan), _stated(line, "x0_ohm_per_km", np.nan))
+        if not abs(zero) > 0:
+            zero = _ZERO_SEQUENCE_RATIO * positive
+            assumed["lines without r0 and x0 get four times r and x, as with a neutral as thick as a phase"] += 1
+        if not abs(positive * line.length_km) > 0:
+            raise GridError(f"line {line.Index} has no impedance; give it one, or replace it by a switch")
+        charging = per_nf * line.c_nf_per_km + 1e-6 * _stated(line, "g_us_per_km", 0.0)
+        zero_charging = per_nf * _stated(line, "c0_nf_per_km", line.c_nf_per_km)
+        admittance_s = line_admittance(
+            from_sequences(zero, positive, positive) * line.length_km / line.parallel,
+            from_sequences(zero_charging, charging, charging) * line.length_km * line.parallel,
+        )
+        rating = Rating(line.max_i_ka * line.df * line.parallel * 1e3)
+        ends = (line.from_bus, line.to_bus, PHASES, PHASES)
+        yield Branch("line", line.Index, _name(line), *ends, admittance_s, rating, closed)
+
+
+def _couplers(net: pp.pandapowerNet) -> Iterator[Branch]:
+    for switch in net.switch[(net.switch.et == "b") & net.switch.closed].itertuples():
+        if net.bus.in_service[[switch.bus, switch.element]].all():
+            size_ohm = max(_stated(switch, "z_ohm", 0.0), _SWITCH_OHM_PER_KV2 * net.bus.vn_kv[switch.bus] ** 2)
+            admittance_s = line_admittance(size_ohm * (2 + 1j) / np.sqrt(5) * np.eye(3))  # pandapower's R/X is 2.
+            ends = (switch.bus, switch.element, PHASES, PHASES)
+            yield Branch("switch", switch.Index, _name(switch), *ends, admittance_s)
+
+
+def _transformers(net: pp.pandapowerNet, assumed: dict[str, int]) -> Iterator[Branch]:
+    """The positive sequence, with taps and phase shift, is pandapower's own."""
+    if not len(net.trafo):
+        return
+    idle = copy.deepcopy(net)
+    for element in REPLACED_ELEMENTS:
+        idle[element] = idle[element].iloc[:0]
+    model = read_admittance(idle)
+    rows = zip(net.trafo.itertuples(), model.internal_branch[len(net.line) :], strict=True)
+    for (trafo, internal), closed in zip(rows, _closed(net, "trafo", "hv_bus", "lv_bus"), strict=True):
+        admittance_s = np.zeros((6, 6), np.complex128)
+        if internal >= 0:
+            kv = model.base_kv[model.ends[internal]]
+            positive = model.two_port[internal].reshape(2, 2) * model.base_kva / 1e3 / np.outer(kv, kv)
+            zero = _zero_sequence(trafo, positive, assumed)
+            admittance_s = np.block(
+                [[from_sequences(zero[i, j], positive[i, j], positive[j, i]) for j in (0, 1)] for i in (0, 1)]
+            )
+        elif closed:
+            assumed["transformers without supply at the start stay off for the whole run"] += 1
+        rated_kva = trafo.sn_mva * trafo.parallel * 1e3
+        load_loss_kw = trafo.vkr_percent * trafo.sn_mva * 10
+        yield Branch(
+            *("trafo", trafo.Index, _name(trafo), trafo.hv_bus, trafo.lv_bus, PHASES, PHASES, admittance_s),
+            rating=Rating(rated_kva * trafo.df / (np.sqrt(3) * trafo.vn_lv_kv)),
+            closed=bool(closed and internal >= 0),
+            rated_kva=rated_kva,
+            loss_ratio=load_loss_kw / trafo.pfe_kw if trafo.pfe_kw * load_loss_kw > 0 else np.nan,
+        )
+
+
+def _zero_sequence(trafo: Any, positive: ComplexArray, assumed: dict[str, int]) -> ComplexArray:
+    """[2, 2] in siemens, from a T of the two leakages and the magnetising impedance."""
+    group = getattr(trafo, "vector_group", None)
+    if not (isinstance(group, str) and group):
+        group = "Dyn"
+        assumed["transformers without a vector_group are taken to be Dyn"] += 1
+    group = group.lower().rstrip("0123456789")
+    if not group.endswith("n"):
+        group = "dyn"
+        assumed["transformers without a neutral on the low-voltage side are earthed there, as a Dyn is"] += 1
+    ratio = np.sqrt(abs(positive[1, 1] / positive[0, 0]))
+    base_ohm = trafo.vn_lv_kv**2 / (trafo.sn_mva * trafo.parallel) / 100
+    size_ohm = (_stated(trafo, "vk0_percent", 0.0) or trafo.vk_percent) * base_ohm
+    r_ohm = min((_stated(trafo, "vkr0_percent", 0.0) or trafo.vkr_percent) * base_ohm, size_ohm)
+    leakage = complex(r_ohm, np.sqrt(size_ohm**2 - r_ohm**2))
+    high = _stated(trafo, "si0_hv_partial", 0.9) * leakage
+    r_over_x = _stated(trafo, "mag0_rx", 0.0)
+    core = size_ohm * _stated(trafo, "mag0_percent", 1e6) / 100 * (r_over_x + 1j) / np.hypot(r_over_x, 1)
+    impedance = np.array([[high + core, core], [core, leakage - high + core]])
+    if group == "ynyn":
+        return np.linalg.inv(impedance) / np.outer([ratio, 1], [ratio, 1])
+    if group.endswith("zn"):
+        to_earth = 1 / leakage
+    else:  # A delta lets the zero sequence circulate; an unearthed wye leaves it only the core.
+        to_earth = np.linalg.inv(impedance)[1, 1] if group.startswith("d") else 1 / impedance[1, 1]
+    return np.array([[0, 0], [0, to_earth]], complex)
