@@ -76,7 +76,12 @@ class _Source:
     """The rows that were asked for."""
 
     def __init__(
-        self, run: Run, agent: str | None, start: str | None, end: str | None, progress: Callable[[int, int], None] | None
+        self,
+        run: Run,
+        agent: str | None,
+        start: str | None,
+        end: str | None,
+        progress: Callable[[int, int], None] | None,
     ) -> None:
         self.run, self._progress = run, progress
         self._agents = pa.array(list(matching(run, agents_of(run), agent))) if agent is not None else None
@@ -200,7 +205,9 @@ def _write_sheet(book: Any, title: str, source: _Source, name: str) -> int:
         if not has_headings:
             has_headings = True
             for number, heading in enumerate(columns):
-                look = book.add_format({"num_format": "yyyy-mm-dd hh:mm"}) if heading in ("time", "local_time") else None
+                look = (
+                    book.add_format({"num_format": "yyyy-mm-dd hh:mm"}) if heading in ("time", "local_time") else None
+                )
                 sheet.set_column(number, number, max(len(heading) + 2, 17), look)
                 sheet.write_string(0, number, heading, book.add_format({"bold": True}))
             sheet.freeze_panes(1, 0)
@@ -220,7 +227,10 @@ def _for_sheet(table: pa.Table, time_zone: str) -> dict[str, pa.ChunkedArray]:
     for name, column in zip(table.column_names, table.columns, strict=True):
         if name == "time":
             times = pc.unique(column)
-            local = pa.array([time.astimezone(ZoneInfo(time_zone)).replace(tzinfo=None) for time in times.to_pylist()], pa.timestamp("us"))
+            local = pa.array(
+                [time.astimezone(ZoneInfo(time_zone)).replace(tzinfo=None) for time in times.to_pylist()],
+                pa.timestamp("us"),
+            )
             for heading, each in (("time", times), ("local_time", local)):
                 days = pc.add(pc.divide(each.cast(pa.int64()).cast(pa.float64()), 86_400e6), _EXCEL_DAY_OF_1970)
                 columns[heading] = days.take(pc.index_in(column, times))

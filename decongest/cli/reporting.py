@@ -37,7 +37,9 @@ def export(
     folder: RunFolder,
     format: Annotated[str, Option(metavar="csv|xlsx", help="A file for each table, or one workbook.")] = "csv",
     table: Annotated[list[str] | None, Option(metavar="NAME", help="Only this table; repeat it for more.")] = None,
-    agent: Annotated[str | None, Option(metavar="NAME", help="Only this agent or pattern, where rows have one.")] = None,
+    agent: Annotated[
+        str | None, Option(metavar="NAME", help="Only this agent or pattern, where rows have one.")
+    ] = None,
     start: From = None,
     end: To = None,
     out: Annotated[Path | None, Option(metavar="PATH", help="Default: export/ or export.xlsx in the folder.")] = None,

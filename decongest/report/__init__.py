@@ -30,7 +30,7 @@ def _sections(results: Results) -> list[Section]:
     episodes = find_episodes(results)
     network = Network.of(results, [episode.worst for episode in episodes[:SHOWN]])
     devices = DeviceSurvey(results.run, set(sections.state_units(results)))
-    most_loaded = (lambda step: network.branch_name(network.survey.loading.row_at_step[step])) if network else None
+    most_loaded = network.most_loaded if network else None
     no_map = Text('There is no map, because record.detail = "summary" leaves out buses and branches.', "quiet")
     return [
         Section("Summary", overview.headline(results, episodes, network)),

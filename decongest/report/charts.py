@@ -101,7 +101,7 @@ def heat_map(loading_percent: Array, calendar: Calendar) -> Chart:
     local_s = _local_seconds(calendar)
     cells = local_s // 3600 - local_s[0] // 86400 * 24
     order = np.argsort(np.nan_to_num(loading_percent, nan=-1.0), kind="stable")
-    peak_step = np.full(len(calendar.days) * 24, -1)
+    peak_step: Array = np.full(len(calendar.days) * 24, -1)
     peak_step[cells[order]] = order  # The highest is written last.
     peak_step = peak_step.reshape(-1, 24)
     days, hours = [day.name for day in calendar.days], [f"{hour:02}:00" for hour in range(24)]

@@ -48,7 +48,9 @@ def write_comparison_report(runs: Mapping[str, Run], path: Path) -> Path:
         Section("Money", list(comparison.money())),
         Section("About these runs", overview.about(first, list(notes))),
     ]
-    title = f"{first.summary['scenario']}: " + (" against ".join(reversed(runs)) if len(runs) == 2 else ", ".join(runs))
+    title = f"{first.summary['scenario']}: " + (
+        " against ".join(reversed(list(runs))) if len(runs) == 2 else ", ".join(runs)
+    )
     return write_page(path, title, extent_of(first.summary), sections, clock_of(comparison.calendar))
 
 

@@ -120,7 +120,9 @@ class Conversations:
             step: None
             for event, steps in steps_of.items()
             if event not in told
-            for step in heapq.nlargest(_STEPS_PER_DECISION, sorted(steps), lambda at: loading_percent[at:][:reach].max())
+            for step in heapq.nlargest(
+                _STEPS_PER_DECISION, sorted(steps), lambda at: loading_percent[at:][:reach].max()
+            )
         }
         return sorted(list(chosen)[:_DECISIONS_SHOWN])
 
@@ -175,4 +177,8 @@ def _arrow(message: Mapping[str, Any]) -> tuple[int, str, str, str]:
 
 
 def _first(lines: list[str]) -> list[str]:
-    return lines if len(lines) <= _LINES_PER_ROW + 1 else [*lines[:_LINES_PER_ROW], f"and {len(lines) - _LINES_PER_ROW:,} more"]
+    return (
+        lines
+        if len(lines) <= _LINES_PER_ROW + 1
+        else [*lines[:_LINES_PER_ROW], f"and {len(lines) - _LINES_PER_ROW:,} more"]
+    )

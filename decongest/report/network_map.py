@@ -30,7 +30,9 @@ def frames_for(steps: int, steps_per_hour: int, most: int, single_steps: Sequenc
     single = np.array(single_steps[: most // 6], int)
     length = -(-steps // max(most - 2 * len(single), 1))
     round_lengths = [hours * steps_per_hour for hours in _FRAME_HOURS]
-    length = next((each for each in round_lengths if each >= length), -(-length // round_lengths[-1]) * round_lengths[-1])
+    length = next(
+        (each for each in round_lengths if each >= length), -(-length // round_lengths[-1]) * round_lengths[-1]
+    )
     starts = np.unique(np.concatenate([np.arange(0, steps, length), single, single + 1]))
     return starts[starts < steps]
 
@@ -48,7 +50,9 @@ class Network:
         self._bus_names = {bus.id: bus.name for bus in drawing.buses} if drawing else {}
         self._branch_names = {(each.element, each.id): each.name for each in drawing.branches} if drawing else {}
         self._transformers = {
-            ("trafo", agent.get("trafo")): name for name, agent in results.agents.items() if agent["kind"] == "transformer"
+            ("trafo", agent.get("trafo")): name
+            for name, agent in results.agents.items()
+            if agent["kind"] == "transformer"
         }
 
     @classmethod
@@ -70,9 +74,14 @@ class Network:
         phase = f", phase {keys['phase'][row]}" if "phase" in keys else ""
         return self._branch_label(keys["element"][row], keys["index"][row]) + phase
 
+    def most_loaded(self, step: int) -> str:
+        return self.branch_name(int(self.survey.loading.row_at_step[step]))
+
     def bus_name(self, row: int, with_phase: bool = True) -> str:
         keys = self.survey.buses.keys
-        return self._bus_label(keys["bus"][row]) + (f", phase {keys['phase'][row]}" if with_phase and "phase" in keys else "")
+        return self._bus_label(keys["bus"][row]) + (
+            f", phase {keys['phase'][row]}" if with_phase and "phase" in keys else ""
+        )
 
     def blocks(self) -> list[Block]:
         missing = Text("There is no map, because the run folder's network file is missing or damaged.", "warning")
@@ -145,7 +154,9 @@ class Network:
                 "elements": elements,
                 "phases": survey.phases,
                 "sources": drawing.sources,
-                "switching": [(row["step"], branch_at.get(("line", row["line"]), -1), row["closed"]) for row in changes],
+                "switching": [
+                    (row["step"], branch_at.get(("line", row["line"]), -1), row["closed"]) for row in changes
+                ],
                 "frames": survey.frames,
                 "is_thinned": is_thinned,
                 "is_schematic": drawing.is_schematic,

@@ -54,7 +54,7 @@ def _verdict(results: Results, episodes: Sequence[Episode], network: Network | N
     else:
         yield f"No branch was congested{' in the steps that converged' * bool(summary['failed_power_flows'])}."
     step = int(np.nanargmax(loading_percent))
-    where = f" on {network.branch_name(network.survey.loading.row_at_step[step])}" if network else ""
+    where = f" on {network.most_loaded(step)}" if network else ""
     yield f"The highest loading was {loading_percent[step]:.1f} %{where}, at {results.calendar.label(step)}."
     if hours := summary["voltage_violation_hours"]:
         yield f"Voltages were outside their band for {hours:,.6g} h."

@@ -101,7 +101,9 @@ def write_page(
     """`clock`, from `charts.clock_of`, is needed by charts over time."""
     sections = [section for section in sections if section.blocks]
     drawn = [block for section in sections for block in section.blocks if isinstance(block, Chart | Widget)]
-    blocks = [each.data if isinstance(each, Widget) else {"traces": each.traces, "layout": each.layout} for each in drawn]
+    blocks = [
+        each.data if isinstance(each, Widget) else {"traces": each.traces, "layout": each.layout} for each in drawn
+    ]
     data = json.dumps({"clock": clock, "blocks": blocks}, separators=(",", ":"), allow_nan=False, default=_encoded)
     page = _template().render(
         title=title,
