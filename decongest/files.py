@@ -21,7 +21,7 @@ def appearing(path: Path) -> Iterator[Path]:
 
 def write_text(path: Path, text: str) -> None:
     with appearing(path) as draft:
-        draft.write_text(text, encoding="utf-8")
+        draft.write_bytes(text.encode())
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:

@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+import os
 import platform
+import re
 from collections.abc import Iterator
 from functools import cache
 from importlib import metadata
@@ -16,6 +18,7 @@ from scenarios.problems import refuse
 from scenarios.scenario import Scenario
 
 _FILE = "provenance.json"
+_DSS_FILE = r"""(?:\b(?:redirect|compile|buscoords)\s+(?:file=)?|file=)("[^"]+"|\([^)]+\)|[^\s)\]]+)"""
 _PACKAGES = ("decongest", "scenarios", "agents", "markets", "grid")
 _LIBRARIES = ("mesa", "simpy", "pandapower", "numpy", "scipy", "numba", "pulp", "highspy", "piqp", "clarabel", "pvlib")
 
@@ -35,7 +38,26 @@ def versions() -> dict[str, str]:
 def input_files(scenario: Scenario) -> list[Path]:
     """Every file that the scenario names. Loading has made their paths absolute."""
     paths = map(Path, _texts(scenario.model_dump(exclude={"name", "description"})))
-    return sorted({path for path in paths if path.is_absolute() and path.is_file()})
+    found: set[Path] = set()
+    waiting = [path for path in paths if path.is_absolute() and path.is_file()]
+    while waiting:
+        found.add(path := waiting.pop())
+        waiting += _included_by(path) - found
+    return sorted(found)
+
+
+def _included_by(path: Path) -> set[Path]:
+    """The files that an OpenDSS script reads. As in OpenDSS, letter case does not matter."""
+    if path.suffix.lower() != ".dss":
+        return set()
+    names = re.findall(_DSS_FILE, path.read_text("latin-1"), re.IGNORECASE)
+    named = [Path(os.path.normpath(path.parent / name.replace("\\", "/").strip("\"'()[]"))) for name in names]
+    return {
+        each
+        for file in named
+        for each in file.parent.glob("*")
+        if each.name.lower() == file.name.lower() and each.is_file()
+    }
 
 
 def input_digests(scenario: Scenario) -> dict[str, str]:

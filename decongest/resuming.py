@@ -4,6 +4,7 @@ from pathlib import Path
 
 from decongest.checkpoint import Checkpoints
 from decongest.provenance import check_inputs_unchanged, read_provenance, versions, write_provenance
+from decongest.report import write_report
 from decongest.run_folder import Run
 from decongest.running import Progress, finish
 from decongest.simulation import Simulation
@@ -19,6 +20,9 @@ def resume(folder: str | Path, *, progress: Progress | None = None) -> Run:
     """
     run = Run(folder)
     if run.summary["complete"]:
+        Checkpoints(run.folder).discard()
+        if not (run.folder / "report.html").exists():
+            write_report(run)
         return run
     check_inputs_unchanged(run.folder)
     scenario, recorded = load_scenario(run.folder / "scenario.toml"), read_provenance(run.folder)

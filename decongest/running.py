@@ -13,6 +13,7 @@ from decongest.checkpoint import Checkpoints
 from decongest.files import write_json, write_text
 from decongest.provenance import input_digests, write_provenance
 from decongest.recorder import Recorder
+from decongest.report import write_report
 from decongest.run_folder import Run
 from decongest.simulation import Simulation
 from scenarios.scenario import Scenario, load_scenario
@@ -20,7 +21,15 @@ from scenarios.scenario import Scenario, load_scenario
 Progress = Callable[[int, int], None]
 """Told the days done and the days in all."""
 
-_OWN_FILES = ("summary.json", "scenario.toml", "network.json", "network_3ph.json", "report.html", "provenance.json")
+_OWN_FILES = (
+    "summary.json",
+    "scenario.toml",
+    "network.json",
+    "network_3ph.json",
+    "report.html",
+    "provenance.json",
+    "export.xlsx",
+)
 _OWN_FOLDERS = ("tables", "state")
 
 
@@ -31,10 +40,12 @@ def run(
     force: bool = False,
     pace: float | None = None,
     progress: Progress | None = None,
+    report: bool = True,
 ) -> Run:
     """Runs a scenario and returns its results. They go to `out`, or to a new folder under `runs/`.
 
     `force` replaces a run that is already there. With `pace`, that many simulated seconds take one real second.
+    Without `report`, report.html is left for `write_report`.
     """
     scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     if pace is not None and not pace > 0:
@@ -44,23 +55,26 @@ def run(
     simulation = Simulation(scenario)
     folder = Path(out) if out is not None else new_folder(f"{scenario.name}-{scenario.mechanism}")
     settings, inputs = simulation.scenario.to_toml(), input_digests(scenario)
-    _clear(folder)
+    clear(folder)
     write_json(folder / "summary.json", simulation.summary)
     write_text(folder / "scenario.toml", settings)
     write_provenance(folder, inputs)
     if pace is not None:
         simulation.model.clock.follow_wall_clock(pace)
-    return finish(simulation, folder, progress)
+    return finish(simulation, folder, progress, report)
 
 
-def finish(simulation: Simulation, folder: Path, progress: Progress | None) -> Run:
+def finish(simulation: Simulation, folder: Path, progress: Progress | None, report: bool = True) -> Run:
     """Runs the days that are left. An error that stops it carries a note on how to go on."""
     try:
         _record_days(simulation, folder, progress)
     except (KeyboardInterrupt, OSError) as error:
         error.add_note(f"The days done are in {folder}. To finish the run: decongest resume {folder}")
         raise
-    return Run(folder)
+    results = Run(folder)
+    if report:
+        write_report(results)
+    return results
 
 
 def _record_days(simulation: Simulation, folder: Path, progress: Progress | None) -> None:
@@ -119,12 +133,14 @@ def new_folder(label: str) -> Path:
     return folder
 
 
-def _clear(folder: Path) -> None:
+def clear(folder: Path) -> None:
     """Removes what an earlier run wrote, and nothing else."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot create {folder}: {error.strerror}; choose another folder") from None
+    for table in (*(path.name for path in folder.glob("tables/*")), "summary"):
+        (folder / "export" / f"{table}.csv").unlink(missing_ok=True)
     for name in _OWN_FOLDERS:
         if (folder / name).exists():
             shutil.rmtree(folder / name)

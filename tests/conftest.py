@@ -21,7 +21,7 @@ def simulate(tmp_path_factory):
         key = repr((source, settings, top_level))
         if key not in runs:
             scenario = decongest.load_scenario(source, settings, **top_level)
-            runs[key] = decongest.run(scenario, tmp_path_factory.mktemp("run"))
+            runs[key] = decongest.run(scenario, tmp_path_factory.mktemp("run"), report=False)
         return runs[key]
 
     return simulate

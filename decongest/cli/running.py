@@ -24,7 +24,7 @@ def run(
     from decongest import running
     from decongest.cli.display import print_summary, progress_bar
 
-    with _told_how_to_go_on(), progress_bar(f"{scenario.name}, {scenario.mechanism}", "days") as progress:
+    with told_how_to_go_on(), progress_bar(f"{scenario.name}, {scenario.mechanism}", "days") as progress:
         results = running.run(scenario, out, force=force, pace=pace, progress=progress)
     print_summary(results)
 
@@ -34,13 +34,13 @@ def resume(folder: RunFolder) -> None:
     from decongest import resuming
     from decongest.cli.display import print_summary, progress_bar
 
-    with _told_how_to_go_on(), progress_bar(str(folder), "days") as progress:
+    with told_how_to_go_on(), progress_bar(str(folder), "days") as progress:
         results = resuming.resume(folder, progress=progress)
     print_summary(results)
 
 
 @contextmanager
-def _told_how_to_go_on() -> Iterator[None]:
+def told_how_to_go_on() -> Iterator[None]:
     try:
         yield
     except (KeyboardInterrupt, OSError) as error:

@@ -12,7 +12,7 @@ from tests.support import (
     net_paid,
 )
 
-SUNNY = {"days": 1, "start": "2023-06-07", "grid.options.transformer_kva": 300, "devices.pv.peak_kw": [4, 6]}
+SUNNY = {"days": 1, "start": "2023-07-04", "grid.options.transformer_kva": 300, "devices.pv.peak_kw": [4, 6]}
 
 
 @pytest.mark.parametrize(("settings", "direction"), [(TIGHT_LV, 1), (SUNNY, -1)], ids=["import", "export"])
