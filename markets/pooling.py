@@ -29,6 +29,13 @@ class Pool:
         """A row for each device."""
         return cls(demand, price_per_kwh, np.ones(len(demand.nodes)))
 
+    @classmethod
+    def of_load(cls, power_kw: FloatArray, reactive_kvar: FloatArray) -> Self:
+        """Fixed load by [node, step], and no device."""
+        model, none = LinearModel.join([], power_kw.shape[1]), np.zeros(0)
+        demand = Demand(model, none.astype(np.int64), none, none.astype(bool), power_kw, reactive_kvar)
+        return cls(demand, model.min_kw, none)
+
     def by_load_point(self) -> Self:
         demand, model = self.demand, self.demand.model
         kind = (np.sign(model.push[:, 0]), model.decay[:, 0, 0] == 1, model.decay[:, 0, 1] == 0, model.discharge_ratio)

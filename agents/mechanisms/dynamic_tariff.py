@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from agents.mechanisms.base import Mechanism
+from agents.mechanisms.reconfiguration import Reconfiguration
 from agents.messages import AnonymousDemand
 from agents.runtime.clock import Conversation
 from agents.runtime.registry import register
@@ -71,6 +72,9 @@ class DynamicTariff(Mechanism):
             if isinstance(tariff := earlier.of_day(day), np.ndarray):
                 prices += tariff[demand.nodes] * demand.answers_tariffs[:, None]
         devices = answering(demand, prices, self._rules.price_sensitivity)
+        for mechanism in model.mechanisms:
+            if isinstance(mechanism, Reconfiguration):
+                mechanism.choose_with_tariff(day, devices, self._rules)
         result = set_tariffs(model.plant.grids_over(window), devices, self._rules)
         self._judge(day, result, len(day) // window.period_steps)
         parts = dict(zip(PARTS, result.parts_per_kwh, strict=True))

@@ -50,6 +50,8 @@ _FEEDERS = {
 }
 _FIRST_BUSBAR = {"F1": 1, "F3": 9, "F4": 14, "F7": 25}
 _TIES = {68: ("BS1", "B5", "B29"), 70: ("BS3", "B13", "B18")}
+# Each generator as (busbar, kW, aggregator). The ratings and owners are those of Shen et al. (2019).
+_GENERATORS = (("B5", 500, 1), ("B11", 300, 1), ("B13", 300, 1), ("B25", 300, 1), ("B26", 300, 0), ("B28", 300, 0))
 _TIE_KM = 0.75
 _ROW_OF_FEEDER = {"F1": 0, "F7": 1, "F3": 2, "F4": 3}  # On the map, tied feeders lie side by side.
 _PAPER_HOMES = 200
@@ -63,6 +65,8 @@ class Options(Settings):
     """At each residential load point. Conventional load scales with it; limits do not."""
     ties: bool = False
     """Adds the open ties BS1 (line 68) and BS3 (line 70), where both their feeders are included."""
+    generators: bool = False
+    """Adds a site for each of the six generators whose feeder is included. They scale with `homes_per_point`."""
     r_ohm_per_km: Positive = 0.26
     """Of every line."""
     x_ohm_per_km: Positive = 0.027
@@ -101,7 +105,17 @@ def build(options: Options, timeline: Timeline) -> Network:
             net.line.loc[index, "in_service"] = False
     net.line = net.line.sort_index()
     profiles = {"residential": winter_day("h25", timeline), "commercial": winter_day("g25", timeline)}
-    return Network(net, pd.DataFrame(households, columns=["bus", "is_home", "profile", "profile_kw"]), profiles)
+    sites = pd.DataFrame(households, columns=["bus", "is_home", "profile", "profile_kw"])
+    if options.generators:
+        sites = pd.concat([sites, _generator_sites(buses, options.homes_per_point)], ignore_index=True)
+    return Network(net, sites, profiles)
+
+
+def _generator_sites(buses: dict[str, int], homes: int) -> pd.DataFrame:
+    """They have no load of their own, and pay no tariff."""
+    rows = [(buses[bus], kw * homes / _PAPER_HOMES, owner) for bus, kw, owner in _GENERATORS if bus in buses]
+    sites = pd.DataFrame(rows, columns=["bus", "generator.rated_kw", "aggregator"])
+    return sites.assign(is_home=False, profile="commercial", profile_kw=0.0, generator=1.0, answers_tariffs=0.0)
 
 
 def _sites(bus: int, peak_kw: float, homes: int) -> list[tuple[int, bool, str, float]]:
