@@ -29,7 +29,7 @@ class Figure(NamedTuple):
         if self.unit in ("%", "pu") or self.key == "stored_energy_change_kwh" or round(baseline, self.decimals) <= 0:
             return text
         percent = 100 * (value - baseline) / baseline
-        return f"{text} ({percent:+,.{0 if abs(percent) >= 100 else 1}f} %)"
+        return f"{text} ({percent:+,.{0 if abs(percent) >= 99.95 else 1}f} %)"
 
 
 FIGURES = (

@@ -80,7 +80,7 @@ def over_time(
     return Chart(title, traces, layout, note, wide)
 
 
-def duration_curve(lines: Sequence[Line], calendar: Calendar, wide: bool = False) -> Chart:
+def duration_curve(lines: Sequence[Line], calendar: Calendar) -> Chart:
     traces = []
     for number, line in enumerate(lines):
         values = -np.sort(-line.values[~np.isnan(line.values)])
@@ -93,10 +93,10 @@ def duration_curve(lines: Sequence[Line], calendar: Calendar, wide: bool = False
     is_long = len(calendar.days) > _LONG_RUN_DAYS
     hours_axis = _axis("hours at or above this loading") | ({"type": "log", "dtick": 1} if is_long else {})
     layout = {"xaxis": hours_axis, "yaxis": _axis("%"), "shapes": _limit_lines([100]), "hovermode": "x unified"}
-    return Chart("Duration curve of the highest loading", traces, layout, "Hours are on a log scale." * is_long, wide)
+    return Chart("Duration curve of the highest loading", traces, layout, "Hours are on a log scale." * is_long)
 
 
-def heat_map(loading_percent: Array, calendar: Calendar) -> Chart:
+def heat_map(loading_percent: Array, calendar: Calendar, has_map: bool) -> Chart:
     """The highest loading in each local hour. A click shows its step on the map."""
     local_s = _local_seconds(calendar)
     cells = local_s // 3600 - local_s[0] // 86400 * 24
@@ -124,7 +124,9 @@ def heat_map(loading_percent: Array, calendar: Calendar) -> Chart:
     hour_axis = {"type": "category", "dtick": 3, "showgrid": False}
     day_axis = {"showgrid": False} | ({} if is_long else {"type": "category", "autorange": "reversed"})
     layout = {"xaxis": day_axis, "yaxis": hour_axis} if is_long else {"xaxis": hour_axis, "yaxis": day_axis}
-    return Chart("Highest loading by day and hour", [trace], layout, "Click a cell to see it on the map.")
+    return Chart(
+        "Highest loading by day and hour", [trace], layout, "Click a cell to see it on the map." * has_map, is_long
+    )
 
 
 def histogram(title: str, unit: str, counted: str, samples: Sequence[Line], note: str = "") -> Chart:

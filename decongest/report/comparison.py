@@ -1,6 +1,6 @@
 """The report of a comparison: each mechanism against the first."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -76,15 +76,32 @@ class _Comparison:
             congested = f"{after:,.6g} h, against {before:,.6g} h with {self._first}"
             customers = results.net_paid_by_party["customers"] - self.baseline.net_paid_by_party["customers"]
             text = (
-                f"With {name} the grid is congested for {congested}. The DSO is "
-                f"{self._off(self._dso_pays_more(results))}, and customers together are {self._off(customers)}."
+                f"With {name} the grid is congested for {congested}. On balance the DSO pays "
+                f"{self._more(self._dso_pays_more(results))}, and customers together pay {self._more(customers)}."
             )
             yield Text(text, "lead" if len(self._others) <= 2 else "")
 
-    def _off(self, pays_more: float) -> str:
-        if not round(pays_more, 2):
-            return "no better or worse off"
-        return f"{money(abs(pays_more), self._currency)} {'worse' if pays_more > 0 else 'better'} off"
+    def _more(self, amount: float) -> str:
+        if not round(amount, 2):
+            return "the same"
+        return f"{money(abs(amount), self._currency)} {'more' if amount > 0 else 'less'}"
+
+    def _table(self, title: str, rows: Sequence[tuple[str, Figure, Sequence[float | None]]], note: str = "") -> Table:
+        """Differences get columns of their own while there is room, and otherwise a second line."""
+        first, *others = self._headings()
+        is_roomy = len(others) <= 2
+        headings = ["", "", first, *(each for name in others for each in (name, "difference")[: 1 + is_roomy])]
+        cells: list[list[str | Cell]] = []
+        for label, figure, (baseline, *values) in rows:
+            cells.append([label, figure.unit_in(self.baseline.summary), figure.text(baseline)])
+            for value in values:
+                text, change, style = figure.text(value), figure.change(value, baseline), "quiet"
+                if change and figure.key in _LOWER_IS_BETTER:
+                    style = "better" if change.startswith("-") else "worse"
+                cells[-1] += (
+                    [text, Cell(change, style=style)] if is_roomy else [Cell(text, change, style * bool(change))]
+                )
+        return Table(title, headings, cells, "<<".ljust(len(headings), ">"), note, wide=len(others) > 1 or not title)
 
     def _headings(self) -> list[Cell]:
         headings = []
@@ -96,12 +113,11 @@ class _Comparison:
         return headings
 
     def table(self) -> Block:
-        baseline, rows = self.baseline.summary, []
-        for figure in figures_for(*(each.summary for each in self._results.values())):
-            values = [each.summary.get(figure.key) for each in self._results.values()]
-            rows.append([figure.label, figure.unit_in(baseline), *_cells(figure, values)])
-        note = f"Differences are from {self._first}. A mechanism's name opens its own report, with the map."
-        return Table("", ["", "", *self._headings()], rows, "<<" + ">" * len(self._results), note, wide=True)
+        summaries = [each.summary for each in self._results.values()]
+        rows = [
+            (each.label, each, [summary.get(each.key) for summary in summaries]) for each in figures_for(*summaries)
+        ]
+        return self._table("", rows, "Differences are from the first column. A name opens that run's own report.")
 
     def cost_against_relief(self) -> Iterator[Block]:
         if not self._others:
@@ -121,7 +137,7 @@ class _Comparison:
             Line(name, np.array([-self._change(each, "overload_kwh"), costs[name]]), self._colours[name])
             for name, each in self._results.items()
         ]
-        y_title = f"{self._currency} more than {self._first}"
+        y_title = f"extra cost, {self._currency}"
         return labelled_points(title, "overload energy avoided, kWh", y_title, points, note)
 
     def _lines(self, column: str) -> list[Line]:
@@ -146,9 +162,8 @@ class _Comparison:
     def money(self) -> Iterator[Block]:
         net_paid = [each.net_paid_by_party for each in self._results.values()]
         parties = dict.fromkeys(party for each in net_paid for party in each)
-        rows = [[party, *_cells(_PARTY, [each.get(party, 0.0) for each in net_paid])] for party in parties]
-        title = f"What each party paid, less what it received, in {self._currency}"
-        yield Table(title, ["", *self._results], rows, "<" + ">" * len(net_paid), wide=len(net_paid) > 4)
+        rows = [(party, _PARTY, [each.get(party, 0.0) for each in net_paid]) for party in parties]
+        yield self._table("What each party paid, less what it received", rows)
         bills = self.baseline.customers_bills
         changes = [
             Line(name, each.customers_bills - bills, self._colours[name])
@@ -159,12 +174,3 @@ class _Comparison:
             worse = "; ".join(f"{(each.values.round(2) > 0).sum():,} with {each.name}" for each in changes)
             note = f"Of {len(bills):,} customers, these pay more: {worse}."
             yield histogram("Change in each customer's bill", self._currency, "customers", changes, note)
-
-
-def _cells(figure: Figure, values: list[float | None]) -> list[str | Cell]:
-    cells: list[str | Cell] = [figure.text(values[0])]
-    for value in values[1:]:
-        change = figure.change(value, values[0])
-        judged = change and figure.key in _LOWER_IS_BETTER
-        cells.append(Cell(figure.text(value), change, ("better" if change[0] == "-" else "worse") if judged else ""))
-    return cells

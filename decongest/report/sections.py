@@ -36,13 +36,14 @@ def congestion(results: Results, network: Network | None, devices: DeviceSurvey)
         by_element = network.survey.loading.of_group
         lines = [Line(_ELEMENTS.get(name, f"{name}s"), by_element[name]) for name in reversed(network.survey.elements)]
     yield over_time("Highest loading", "%", lines, limits=[100], wide=True, points=2 * POINTS)
-    yield heat_map(steps["peak_loading_percent"], calendar)
+    yield heat_map(steps["peak_loading_percent"], calendar, network is not None)
     yield duration_curve(peak, calendar)
-    power = [Line("from the upstream grid", steps["supply_kw"], "#222b33")]
-    power += [Line(kind, kw, colour(number)) for number, (kind, kw) in enumerate(devices.power_kw.items())]
-    yield over_time("Power by kind of device", "kW", power, note="Consumption is positive.")
     voltages = [Line("lowest", steps["min_vm_pu"]), Line("highest", steps["max_vm_pu"])]
     yield over_time("Voltage", "pu", voltages, limits=results.voltage_band_pu)
+    power = [Line("from the upstream grid", steps["supply_kw"], "#222b33")]
+    power += [Line(kind, kw, colour(number)) for number, (kind, kw) in enumerate(devices.power_kw.items())]
+    title = "Power by kind of device" if devices.power_kw else "Power from the upstream grid"
+    yield over_time(title, "kW", power, note="Consumption is positive.", wide=True)
 
 
 def phases(results: Results, network: Network | None) -> Iterator[Block]:
@@ -72,7 +73,7 @@ def transformers(results: Results) -> Iterator[Block]:
     count = sum(agent["kind"] == "transformer" for agent in results.agents.values())
     note = f"The {len(names)} most loaded of {count:,}." if count > len(names) else ""
     load = [Line(*each) for each in zip(names, columns["load_percent"], strict=True)]
-    yield over_time("Load", "% of rating", load, limits=[100], note=note)
+    yield over_time(f"Load of {names[0]}" if len(names) == 1 else "Load", "% of rating", load, limits=[100], note=note)
     heat = [Line(*each) for each in zip(names, columns["hot_spot_c"], strict=True)]
     yield over_time("Hot-spot temperature", "°C", [*heat, Line("outdoors", results.steps["outdoor_c"], GREY)])
 

@@ -29,6 +29,7 @@ drawers.chart = async (element, { traces, layout }) => {
     gridcolor: "#edf0f3",
     zerolinecolor: "#c9d1d8",
     automargin: true,
+    ticklabelstandoff: 6,
     separatethousands: true,
     exponentformat: "none",
     hoverformat,

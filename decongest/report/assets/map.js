@@ -269,7 +269,7 @@ class NetworkMap {
     }
     if (this.transformers.length > 12 || Number.isNaN(loading)) return;
     Object.assign(context, { fillStyle: "#1d2730", font: "600 13px system-ui, sans-serif", textAlign: "center" });
-    context.fillText(`${loading.toFixed(0)} %`, x, y - radius - 6);
+    context.fillText(`${loading.toFixed(1)} %`, x, y - radius - 6);
   }
 
   point(x, y) {

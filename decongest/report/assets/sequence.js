@@ -12,7 +12,7 @@ function diagramRows(rows, knownLanes) {
   const at = (lane) => (lane ? ((lanes.indexOf(lane) + 0.5) * 100) / lanes.length : 50);
   const line = (time, marks, said) => {
     const [row, middle] = [make("div", ""), make("div", "lanes")];
-    middle.style.setProperty("--lane", `${100 / lanes.length}%`);
+    row.style.setProperty("--lanes", lanes.length);
     middle.append(...marks);
     row.append(make("div", "time", time), middle, make("div", "said", said.join("\n")));
     return row;
