@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from agents.runtime.timeline import Step
 from agents.swaps import messages
 from agents.swaps.settings import CommonSwapSettings
-from grid.arrays import FloatArray, IntArray
+from grid.arrays import BoolArray, FloatArray, IntArray
 from grid.base import GridState
 from markets.headroom import NEGLIGIBLE_SHARE, Headroom
 from markets.swap_selection import Bids, select_bids
@@ -253,14 +254,15 @@ class SwapOperator:
         edges, power_kw = self._edges, self._forecast_kw.copy()
         for made_at, each in self._nominations.values():
             power_kw[each.nodes, 1:] += self._nominated_kw(made_at, each, range(edges[0] + 1, edges[-1]))
-        columns = [range(start - edges[0], stop - edges[0]) for start, stop in zip(edges[1:], edges[2:], strict=False)]
+        columns = [range(start - edges[0], stop - edges[0]) for start, stop in pairwise(edges[1:])]
         solve = self._dso.grid.solve
         return [[self._state], *([solve(power_kw[:, k], self._forecast_kvar[:, k]) for k in each] for each in columns)]
 
-    def _form_tables(self, overload_kw: float, usable: Any) -> list[Table]:
+    def _form_tables(self, overload_kw: float, usable: BoolArray) -> list[Table]:
         """Where the size is the DSO's to choose and the counter-side has little room, it tries a smaller one."""
         settings, outside = self._settings, self._settings.outside_price_per_kwh is not None
-        for self._size_kw in [settings.size_kw] if settings.size_kw else [overload_kw / 2, overload_kw / 8]:  # noqa: B020
+        for size_kw in [settings.size_kw] if settings.size_kw else [overload_kw / 2, overload_kw / 8]:
+            self._size_kw = size_kw
             tables, status = form_tables(
                 self._headroom, self._size_kw, self._direction, usable, settings.most_swaps, outside
             )
