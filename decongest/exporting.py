@@ -66,9 +66,9 @@ def export(
     source.expect(names)
     if format == "xlsx":
         return Exported(path, _write_workbook(path, source, names, list(notes.values())))
-    _write_csv(files[0], iter([_summary_table(run.summary)]))
+    write_csv(files[0], iter([_summary_table(run.summary)]))
     for name, file in zip(names, files[1:], strict=True):
-        _write_csv(file, source.batches(name))
+        write_csv(file, source.batches(name))
     return Exported(path, [])
 
 
@@ -153,7 +153,7 @@ def _summary_table(summary: Mapping[str, Any]) -> pa.Table:
     return pa.table({key: [value] for key, value in _flattened(summary)})
 
 
-def _write_csv(path: Path, batches: Iterator[pa.Table]) -> None:
+def write_csv(path: Path, batches: Iterator[pa.Table]) -> None:
     with appearing(path) as draft, draft.open("wb") as file:
         for number, table in enumerate(batches):
             names = _defused(pa.array(table.column_names)).to_pylist()

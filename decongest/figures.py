@@ -26,7 +26,8 @@ class Figure(NamedTuple):
         if value is None or baseline is None or not (difference := round(value - baseline, self.decimals)):
             return ""
         text = f"{difference:+,.{self.decimals}f}"
-        if self.unit in ("%", "pu") or self.key == "stored_energy_change_kwh" or round(baseline, self.decimals) <= 0:
+        too_small = baseline < max(10 ** (1 - self.decimals), abs(difference) / 10)
+        if self.unit in ("%", "pu") or self.key == "stored_energy_change_kwh" or too_small:
             return text
         percent = 100 * (value - baseline) / baseline
         return f"{text} ({percent:+,.{0 if abs(percent) >= 99.95 else 1}f} %)"
@@ -57,7 +58,11 @@ FIGURES = (
 
 def figures_for(*summaries: Mapping[str, Any]) -> list[Figure]:
     """Those worth showing for these runs."""
-    return [figure for figure in FIGURES if figure.always or any(summary.get(figure.key) for summary in summaries)]
+    return [
+        figure
+        for figure in FIGURES
+        if figure.always or any(round(summary.get(figure.key) or 0, figure.decimals) for summary in summaries)
+    ]
 
 
 def extent_of(summary: Mapping[str, Any]) -> str:

@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+from collections.abc import Mapping
 from importlib.machinery import PathFinder
 from types import ModuleType
 
@@ -29,10 +30,10 @@ def pack(scenario: Scenario) -> bytes:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def unpack(packed: bytes) -> Scenario:
-    """This runs code, so give it only what `pack` returned."""
+def unpack(packed: bytes, moved: Mapping[str, str] | None = None) -> Scenario:
+    """This runs code, so give it only what `pack` returned. `moved` says where plug-in files now are."""
     files, rest = pickle.loads(packed)
-    load_plugins(files)
+    load_plugins([(moved or {}).get(path, path) for path in files])
     used, scenario = pickle.loads(rest)
     for plugin in used:
         register(plugin)

@@ -64,7 +64,7 @@ def _outline(message: Message) -> str:
     for name, value in message.__dict__.items():
         if isinstance(value, str | int | float):
             values[name] = value
-        elif not isinstance(value, np.ndarray) or not value.size or inside_homes or name == "reactive_kvar":
+        elif not isinstance(value, np.ndarray) or not value.size or inside_homes or name.startswith("reactive"):
             continue
         elif name == "power_kw" and value.ndim == 1:
             values["total_kw"] = value.sum()

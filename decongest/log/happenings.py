@@ -1,7 +1,7 @@
 """What does not happen at every step: messages, decisions, purchases, switching and payments."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from decongest.log.entries import DELIVERY, Agents, Teller, Told
@@ -32,6 +32,7 @@ _OF_EVERY_STEP = (
     "transformers",
     "feeders",
 )
+_NAMING_AN_AGENT = ("agent", "aggregator", "customer", "house")
 _SETTLEMENT = 3 * DELIVERY
 
 
@@ -55,8 +56,9 @@ class Happenings:
         if "dso" in self._kinds:
             tellers["switching"] = self._switching
         for name, table in self._tables.items():
-            if name not in ("events", "messages") and {"time", "agent"} <= set(table.columns):
-                tellers[name] = self._teller_of(name)
+            naming = [column for column in _NAMING_AN_AGENT if column in table.columns]
+            if naming and "time" in table.columns and name not in ("events", "messages"):
+                tellers[name] = self._teller_of(name, naming)
         return tellers
 
     def _rows(self, table: str, day: RunDay, *naming_an_agent: str) -> list[dict[str, Any]]:
@@ -135,14 +137,16 @@ class Happenings:
             values = {"payer": payer, "payee": payee, "amount": amount, "mechanism": mechanism}
             yield Told(step, _SETTLEMENT + 1, agent, "payment", f"{text} for {mechanism}.", values)
 
-    def _teller_of(self, table: str) -> Teller:
+    def _teller_of(self, table: str, naming: Sequence[str]) -> Teller:
         """For a table that a mechanism or plug-in added."""
 
         def tell(day: RunDay) -> Iterator[Told]:
-            for row in self._rows(table, day, "agent"):
-                step, agent = row.pop("step"), row.pop("agent")
-                values = {name: value for name, value in row.items() if is_known(value)}
-                yield Told(step, DELIVERY, agent, table, sentence(table, values, self._currency), values)
+            for row in self._rows(table, day, *naming):
+                step = row.pop("step")
+                for column in (column for column in naming if row[column] in self._chosen):
+                    values = {name: value for name, value in row.items() if name != column and is_known(value)}
+                    text = sentence(table.replace("_", " "), values, self._currency)
+                    yield Told(step, DELIVERY, row[column], table, text, values)
 
         return tell
 

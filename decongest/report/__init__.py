@@ -36,7 +36,7 @@ def _sections(results: Results) -> list[Section]:
         Section("Summary", overview.headline(results, episodes, network)),
         Section("Where", network.blocks() if network else [no_map]),
         Section("When", list(sections.congestion(results, network, devices))),
-        Section("Phases", list(sections.phases(results, network))),
+        Section("Phases", [*sections.phases(results, network), *sections.converters(results)]),
         Section("Transformers", list(sections.transformers(results))),
         Section("Prices", list(sections.prices(results))),
         Section("Flexibility", [*sections.flexibility(results), *overview.mechanism_tables(results)]),

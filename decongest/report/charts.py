@@ -9,6 +9,7 @@ import numpy as np
 from decongest.reading import Array
 from decongest.report.page import Chart
 from decongest.run_calendar import Calendar
+from decongest.wording import value_text
 from grid.base import CONGESTED_PERCENT
 
 COLOURS = ("#1f6fb2", "#e08214", "#2a9d78", "#8e5fb5", "#c2477e", "#8c6d31", "#3fb4cf", "#7f9a1f", "#31407b", "#d6604d")
@@ -81,16 +82,17 @@ def over_time(
 
 
 def duration_curve(lines: Sequence[Line], calendar: Calendar) -> Chart:
-    traces = []
+    traces, is_long = [], len(calendar.days) > _LONG_RUN_DAYS
     for number, line in enumerate(lines):
         values = -np.sort(-line.values[~np.isnan(line.values)])
         ranks = np.arange(len(values))
         if len(values) > 2000:
             ranks = np.unique(np.geomspace(1, len(values), 2000).round().astype(int) - 1)
-        look = {"color": line.colour or colour(number), "width": 2}
         hours = (ranks + 1) * calendar.step_hours
+        if len(values) and not is_long:
+            ranks, hours = np.append(0, ranks), np.append(0, hours)
+        look = {"color": line.colour or colour(number), "width": 2, "shape": "vh"}
         traces.append({"name": plain(line.name), "mode": "lines", "x": hours, "y": values[ranks], "line": look})
-    is_long = len(calendar.days) > _LONG_RUN_DAYS
     hours_axis = _axis("hours at or above this loading") | ({"type": "log", "dtick": 1} if is_long else {})
     layout = {"xaxis": hours_axis, "yaxis": _axis("%"), "shapes": _limit_lines([100]), "hovermode": "x unified"}
     return Chart("Duration curve of the highest loading", traces, layout, "Hours are on a log scale." * is_long)
@@ -130,7 +132,15 @@ def heat_map(loading_percent: Array, calendar: Calendar, has_map: bool) -> Chart
 
 
 def histogram(title: str, unit: str, counted: str, samples: Sequence[Line], note: str = "") -> Chart:
-    edges = np.histogram_bin_edges(np.concatenate([each.values for each in samples]), 30)
+    """The odd factory among homes would squeeze them all into one bar, so what lies far out is told instead."""
+    values = np.concatenate([each.values for each in samples])
+    low, high = np.percentile(values, [5, 95])
+    is_near = np.abs(values - (low + high) / 2) <= (4 * (high - low) or np.inf)
+    if not is_near.all():
+        far = values[~is_near]
+        span = value_text({"lowest": float(far.min()), "highest": float(far.max())})
+        note = f"{note} Not drawn: {len(far):,} far out, at {span}.".strip()
+    edges = np.histogram_bin_edges(values[is_near], 30)
     traces = [
         {
             "type": "bar",
@@ -145,21 +155,28 @@ def histogram(title: str, unit: str, counted: str, samples: Sequence[Line], note
 
 
 def labelled_points(title: str, x_title: str, y_title: str, points: Sequence[Line], note: str = "") -> Chart:
-    """Each of `points` has the values (x, y)."""
+    """Each of `points` has the values (x, y). Those whose labels would overlap share one."""
+    places = np.array([point.values for point in points])
+    shares = (places - places.min(axis=0)) / np.maximum(np.ptp(places, axis=0), 1e-12)
+    labels: dict[int, list[str]] = {}
+    for number, point in enumerate(points):
+        near = [other for other in labels if (np.abs(shares[number] - shares[other]) < (0.3, 0.08)).all()]
+        labels.setdefault(near[0] if near else number, []).append(plain(point.name))
     traces = [
         {
             "name": plain(point.name),
-            "mode": "markers+text" if len(points) <= 6 else "markers",
+            "mode": "markers+text",
             "x": point.values[:1],
             "y": point.values[1:],
-            "text": [plain(point.name)],
-            "textposition": "top center",
+            "text": ["<br>".join(labels.get(number, ()))],
+            "textposition": "middle left" if shares[number, 0] > 0.5 else "middle right",
+            "hoverinfo": "x+y+name",
             "cliponaxis": False,
             "marker": {"color": point.colour or colour(number), "size": 13},
         }
         for number, point in enumerate(points)
     ]
-    layout = {"xaxis": _axis(x_title), "yaxis": _axis(y_title), "showlegend": len(points) > 6, "margin": {"t": 28}}
+    layout = {"xaxis": _axis(x_title), "yaxis": _axis(y_title), "showlegend": len(labels) < len(points)}
     return Chart(title, traces, layout, note)
 
 

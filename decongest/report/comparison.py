@@ -76,15 +76,15 @@ class _Comparison:
             congested = f"{after:,.6g} h, against {before:,.6g} h with {self._first}"
             customers = results.net_paid_by_party["customers"] - self.baseline.net_paid_by_party["customers"]
             text = (
-                f"With {name} the grid is congested for {congested}. On balance the DSO pays "
-                f"{self._more(self._dso_pays_more(results))}, and customers together pay {self._more(customers)}."
+                f"With {name} the grid is congested for {congested}. The DSO's net payments "
+                f"{self._moves(self._dso_pays_more(results))}, and customers' bills together {self._moves(customers)}."
             )
             yield Text(text, "lead" if len(self._others) <= 2 else "")
 
-    def _more(self, amount: float) -> str:
+    def _moves(self, amount: float) -> str:
         if not round(amount, 2):
-            return "the same"
-        return f"{money(abs(amount), self._currency)} {'more' if amount > 0 else 'less'}"
+            return "stay the same"
+        return f"{'rise' if amount > 0 else 'fall'} by {money(abs(amount), self._currency)}"
 
     def _table(self, title: str, rows: Sequence[tuple[str, Figure, Sequence[float | None]]], note: str = "") -> Table:
         """Differences get columns of their own while there is room, and otherwise a second line."""

@@ -66,7 +66,7 @@ def read_drawing(folder: Path) -> Drawing | None:
 
 
 def _three_phase(model: Mapping[str, Any]) -> tuple[list[Bus], list[Branch], list[Any]]:
-    buses = [Bus(bus["bus"], bus.get("name"), (bus.get("x"), bus.get("y"))) for bus in model["buses"]]
+    buses = [Bus(bus["index"], bus.get("name"), (bus.get("x"), bus.get("y"))) for bus in model["buses"]]
     branches = [
         Branch(row["element"], row["index"], row.get("name"), (row["from_bus"], row["to_bus"]), row.get("closed", True))
         for row in model["branches"]

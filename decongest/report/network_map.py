@@ -92,7 +92,10 @@ class Network:
         return Cell(self._results.calendar.label(step), step=step if self._drawing else None)
 
     def _branch_table(self) -> Block:
+        """A branch is listed by its worst phase."""
         survey, peaks = self.survey, self.survey.loading.of_row
+        keys = list(zip(survey.branches.keys["element"].tolist(), survey.branches.keys["index"].tolist(), strict=True))
+        worst_row = {keys[row]: row for row in reversed(_highest(peaks, 3 * _LISTED))}
         rows: list[list[str | Cell]] = [
             [
                 self.branch_name(row),
@@ -100,9 +103,9 @@ class Network:
                 self._when(survey.loading, row),
                 f"{survey.congested_steps[row] * self._results.calendar.step_hours:,.2f}",
             ]
-            for row in _highest(peaks, _LISTED)
+            for row in sorted(worst_row.values(), key=lambda row: -peaks[row])[:_LISTED]
         ]
-        congested = np.count_nonzero(survey.congested_steps)
+        congested = len({keys[row] for row in np.flatnonzero(survey.congested_steps)})
         note = f"{congested - _LISTED:,} more were congested." if congested > _LISTED else ""
         return page.Table("Most loaded branches", ("Branch", "Peak, %", "When", "Congested, h"), rows, "<><>", note)
 

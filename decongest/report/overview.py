@@ -18,6 +18,8 @@ _ALARMING_UNLESS_ZERO = (
     *("congestion_hours", "voltage_violation_hours", "comfort_violation_kh", "unserved_ev_kwh", "unsupplied_kwh"),
     "failed_power_flows",
 )
+_NEEDS = {"overloading_cost": "transformer", "unserved_ev_kwh": "ev"}
+"""Figures that say nothing without agents of a kind."""
 
 
 def warnings(run: Run) -> list[str]:
@@ -35,8 +37,11 @@ def warnings(run: Run) -> list[str]:
 
 def headline(results: Results, episodes: Sequence[Episode], network: Network | None) -> list[Block]:
     summary, tiles = results.summary, []
+    kinds = {agent["kind"] for agent in results.agents.values()}
     for figure in figures_for(summary):
         value = summary.get(figure.key)
+        if not value and figure.key in _NEEDS and _NEEDS[figure.key] not in kinds:
+            continue
         alarming = figure.key in _ALARMING_UNLESS_ZERO and round(value or 0, figure.decimals) > 0
         alarming |= figure.key == "peak_loading_percent" and (value or 0) > CONGESTED_PERCENT
         tiles.append(Tile(figure.label, figure.text(value), figure.unit_in(summary), alarming))

@@ -14,7 +14,6 @@ from decongest.report.survey import DeviceSurvey
 from decongest.wording import label_and_unit, number
 
 _TRANSFORMERS_SHOWN = 4
-_UNBALANCE_LIMIT_PERCENT = 2.0
 _ELEMENTS = {"line": "lines", "trafo": "transformers"}
 _STATE_TITLES = {
     "heat-pump": "Indoor temperature, homes with a heat pump",
@@ -34,7 +33,8 @@ def congestion(results: Results, network: Network | None, devices: DeviceSurvey)
     lines = peak
     if network:
         by_element = network.survey.loading.of_group
-        lines = [Line(_ELEMENTS.get(name, f"{name}s"), by_element[name]) for name in reversed(network.survey.elements)]
+        loaded = [name for name in reversed(network.survey.elements) if (by_element[name] > 0).any()]
+        lines = [Line(_ELEMENTS.get(name, f"{name}s"), by_element[name]) for name in loaded] or peak
     yield over_time("Highest loading", "%", lines, limits=[100], wide=True, points=2 * POINTS)
     yield heat_map(steps["peak_loading_percent"], calendar, network is not None)
     yield duration_curve(peak, calendar)
@@ -62,8 +62,18 @@ def phases(results: Results, network: Network | None) -> Iterator[Block]:
         step = int(np.nanargmax(unbalance))
         where = network.bus_name(survey.unbalance.row_at_step[step], with_phase=False)
         note = f"At most {unbalance[step]:.2f} %, at {where} at {results.calendar.label(step)}."
+        limit = results.setting("grid", "max_unbalance_percent") or 2.0
         lines = [Line("unbalance", unbalance, colour(3))]
-        yield over_time("Highest voltage unbalance", "%", lines, limits=[_UNBALANCE_LIMIT_PERCENT], note=note)
+        yield over_time("Highest voltage unbalance", "%", lines, limits=[limit], note=note)
+
+
+def converters(results: Results) -> Iterator[Block]:
+    panel = Panel(results.run, "converters", ["sop"])
+    if panel.width:
+        loading = panel.whole(["loading_percent"])["loading_percent"]
+        points = dict.fromkeys(panel.keys["sop"].tolist())
+        lines = [Line(f"soft open point {sop}", np.fmax.reduce(loading[panel.keys["sop"] == sop])) for sop in points]
+        yield over_time("Highest converter loading", "%", lines, limits=[100])
 
 
 def transformers(results: Results) -> Iterator[Block]:
@@ -166,11 +176,13 @@ def comfort(results: Results, devices: DeviceSurvey) -> Iterator[Block]:
 
 def payments(results: Results) -> Iterator[Block]:
     currency = results.currency
-    flows = sorted(results.money_flows.items(), key=lambda flow: (flow[0][2] != "energy", flow[0][2], -flow[1]))
+    flows = sorted(
+        results.money_flows.items(), key=lambda flow: (flow[0][2] != "energy", flow[0][2], flow[0][0] != "customers")
+    )
     if not flows:
         yield Text("Nothing was paid.")
         return
-    rows = [(payer, payee, mechanism, f"{amount:,.2f}") for (payer, payee, mechanism), amount in flows]
+    rows = [(*flow, f"{amount:,.2f}") for flow, amount in flows if round(amount, 2)]
     net = [f"{party} {round(amount, 2) + 0.0:,.2f}" for party, amount in results.net_paid_by_party.items()]
     note = f"Paid less received, in {currency}: {'; '.join(net)}."
     yield Table("Who paid whom", ("Payer", "Payee", "For", currency), rows, "<<<>", note)

@@ -2,6 +2,7 @@
 
 const UNKNOWN = 65535;
 const UNKNOWN_COLOUR = "#c4c9ce";
+const LABELLED_BUSES = 60;
 const FRAME_MS = 120;
 
 // A function from a value to its colour, in few enough shades that a map is drawn in few strokes.
@@ -211,6 +212,22 @@ class NetworkMap {
     for (const branch of this.transformers.toSorted((one, other) => this.loading[one] - this.loading[other])) {
       this.drawTransformer(context, branch, Math.max(2.2 * size, 3.5));
     }
+    if (this.busCount <= LABELLED_BUSES) this.drawLabels(context, size);
+  }
+
+  drawLabels(context, size) {
+    Object.assign(context, { font: "12px system-ui, sans-serif", textAlign: "left", fillStyle: "#5f6b76" });
+    this.buses.names.forEach((name, bus) => {
+      const [x, y] = this.place(bus);
+      context.fillText(name.match(/\((.{1,8})\)$/)?.[1] ?? name.split(" ")[1], x + size + 1, y + size + 10);
+    });
+    Object.assign(context, { font: "600 12px system-ui, sans-serif", textAlign: "center", fillStyle: "#1d2730" });
+    Object.assign(context, { strokeStyle: "#fff", lineWidth: 3, lineJoin: "round" });
+    this.loading.forEach((loading, branch) => {
+      if (!(loading > 80) || this.transformers.includes(branch)) return;
+      const [x, y] = this.middle(branch);
+      for (const paint of ["strokeText", "fillText"]) context[paint](`${loading.toFixed(0)} %`, x, y - size - 3);
+    });
   }
 
   drawBranches(context, size) {
