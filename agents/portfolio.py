@@ -68,6 +68,12 @@ class Portfolio:
             prices += tariff[demand.nodes] * demand.answers_tariffs[:, None]
         return prices
 
+    def house_kw(self, own: IntArray) -> FloatArray:
+        """[house of the aggregator, step]: the net power of each under the plan."""
+        assert self.plan_kw is not None
+        flexible_kw = sum_by(np.searchsorted(own, self.houses), self.plan_kw, len(own))
+        return self.house_fixed_kw + np.repeat(flexible_kw, self.window.period_steps, axis=1)
+
     def schedule_kw(self) -> FloatArray:
         """[flexible device, step]: the whole power of each under the plan."""
         assert self.plan_kw is not None

@@ -11,12 +11,20 @@ from agents.messages import Tariff
 from agents.runtime.clock import Conversation
 from agents.runtime.journal import Panel
 from agents.runtime.timeline import Day, Step, Window
-from grid.arrays import FloatArray
+from grid.arrays import FloatArray, IntArray
 
 if TYPE_CHECKING:
     from agents.model import Model
 
 _MONEY_PER_KWH = 2.0**-24
+
+
+def tariff_panel(model: Model, mechanism: str, parts: Sequence[str] = ()) -> tuple[Panel, IntArray]:
+    """A mechanism's part of the `tariffs` table, and the nodes for which it has a row: those with a house."""
+    nodes = np.unique(model.world.sites.node)
+    keys = {name: column[nodes] for name, column in model.world.grid.node_keys.items()}
+    keys["mechanism"] = np.full(len(nodes), mechanism)
+    return model.journal.panel("tariffs", keys, **dict.fromkeys(("tariff_per_kwh", *parts), _MONEY_PER_KWH)), nodes
 
 
 class Tariffs:
@@ -26,12 +34,8 @@ class Tariffs:
         """`parts` are further columns for the `tariffs` table."""
         self._model = model
         self._mechanism = mechanism
-        self._nodes = np.unique(model.world.sites.node)
+        self._panel, self._nodes = tariff_panel(model, mechanism, parts)
         self._by_day: dict[int, tuple[Window, dict[str, FloatArray]]] = {}
-        keys = {name: column[self._nodes] for name, column in model.world.grid.node_keys.items()}
-        keys["mechanism"] = np.full(len(self._nodes), mechanism)
-        columns = dict.fromkeys(("tariff_per_kwh", *parts), _MONEY_PER_KWH)
-        self._panel: Panel = model.journal.panel("tariffs", keys, **columns)
         model.dso.tariffs.append(self)
 
     def publish(

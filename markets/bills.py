@@ -29,11 +29,17 @@ class Bills:
 
     @classmethod
     def at_meters(
-        cls, meter_of_device: IntArray, room_kw: FloatArray, per_kwh: FloatArray, per_kw_period: FloatArray
+        cls,
+        meters: IntArray,
+        meter_of_device: IntArray,
+        room_kw: FloatArray,
+        per_kwh: FloatArray,
+        per_kw_period: FloatArray,
     ) -> Self:
-        """A row for each meter."""
-        count = len(meter_of_device)
-        behind = sparse.csr_matrix((np.ones(count), (meter_of_device, np.arange(count))), (len(room_kw), count))
+        """A row for each of the sorted `meters`. Devices behind other meters pay nothing."""
+        billed = np.flatnonzero(np.isin(meter_of_device, meters))
+        cells = (np.searchsorted(meters, meter_of_device[billed]), billed)
+        behind = sparse.csr_matrix((np.ones(len(billed)), cells), (len(meters), len(meter_of_device)))
         return cls(behind, room_kw, per_kwh, per_kw_period)
 
     @classmethod
@@ -65,9 +71,6 @@ class Bills:
         """For some of the devices. The others count as drawing nothing; see `fixing`."""
         return replace(self, devices=self.devices[:, devices])
 
-    def keep(self, rows: BoolArray) -> Self:
-        return type(self)(self.devices[rows], self.room_kw[rows], self.per_kwh[rows], self.per_kw_period[rows])
-
     def beyond_kw(self, plan_kw: FloatArray) -> FloatArray:
         """[row, 2, period]: how far a plan by [device, period] is beyond the room; negative within it."""
         net_kw = self.devices @ plan_kw
@@ -76,3 +79,15 @@ class Bills:
     def fixing(self, devices: BoolArray, plan_kw: FloatArray) -> Self:
         """For the other devices, once these have taken their rows of `plan_kw`."""
         return replace(self, room_kw=-self.beyond_kw(plan_kw * devices[:, None]))[~devices]
+
+
+def cheapest_band_kw(load_kw: FloatArray, per_kwh: float, per_kw_period: float, step_kw: float) -> FloatArray:
+    """For each row of [meter, period]: the multiple of `step_kw`, at least one, with the lowest band and excess fees.
+
+    A wider band pays while the excess fees that it saves are larger, so the best is next to a quantile of the load.
+    """
+    periods_above = min(int(per_kw_period / per_kwh), load_kw.shape[1])
+    ideal_kw = np.pad(-np.sort(-load_kw), ((0, 0), (0, 1)))[:, periods_above]
+    bands_kw = np.maximum(np.floor(ideal_kw / step_kw)[:, None] + [0, 1], 1) * step_kw
+    cost = per_kw_period * bands_kw + per_kwh * np.maximum(load_kw[:, None] - bands_kw[..., None], 0).sum(axis=2)
+    return bands_kw[np.arange(len(load_kw)), cost.argmin(axis=1)]
