@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,7 +12,7 @@ from agents.runtime.clock import Conversation
 from agents.runtime.message import Message
 from agents.runtime.registry import register
 from agents.runtime.timeline import Day, Step
-from agents.services.plans import Cap, Planner, PlanReview, hold_caps
+from agents.services.plans import STATUSES, Cap, Planner, PlanReview, hold_caps
 from agents.services.promises import Service, ServiceSettings
 from agents.settings import NonNegative, Positive
 from grid.arrays import BoolArray, IntArray
@@ -71,7 +70,7 @@ class CapacityLimit(Service):
         self._contracts: dict[int, Cap] = {}
         """By aggregator, with one column: the fixed caps."""
         self._contracted = np.zeros(0, np.int64)
-        self._days: Counter[str] = Counter(dict.fromkeys(("not needed", "solved", "not solved"), 0))
+        self._days = dict.fromkeys(STATUSES, 0)
         self._excess_kwh = 0.0
 
     def after_plans(self, day: Day) -> Conversation:
@@ -96,7 +95,7 @@ class CapacityLimit(Service):
             self.promise(planner.aggregator, planner.promise("fees", cap, plan_kw, self.settings.fee_per_kwh))
         for need in review.needs(overload_kw):
             self.note_need(*need)
-        self._report(review, bool(overload_kw.any()), rounds)
+        self._days[review.report("caps set", overload_kw, rounds=rounds)] += 1
 
     def real_time(self, step: Step) -> Conversation:
         yield from hold_caps(self, self._caps[step.day.index], step)
@@ -162,11 +161,3 @@ class CapacityLimit(Service):
             if excess_kw > NEGLIGIBLE_KW:
                 self._excess_kwh += excess_kw * step.hours
                 self.claim(aggregator, "excess", -excess_kw * step.hours * self.settings.excess_fee_per_kwh)
-
-    def _report(self, review: PlanReview, needed: bool, rounds: int) -> None:
-        left_kw, log = review.overloaded.max(), self.model.dso.log
-        status = "not solved" if left_kw else "solved" if needed else "not needed"
-        self._days[status] += 1
-        (log.warning if left_kw else log.info)(
-            "caps set", day=review.day.date, status=status, rounds=rounds, largest_overload_kw=left_kw
-        )

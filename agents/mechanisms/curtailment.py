@@ -16,7 +16,7 @@ from agents.runtime.clock import Conversation
 from agents.runtime.message import Floats, HouseRows, Ints
 from agents.runtime.registry import look_up, register
 from agents.runtime.timeline import Step
-from agents.services.steering import HomeInstruction, deliver_home_instructions
+from agents.services.steering import HomeInstruction, obey_home_instructions
 from agents.settings import NonNegative, Settings
 from grid.arrays import FloatArray, sum_by
 from markets.curtailment import Controllable, HouseLimits, allot, set_limits
@@ -133,7 +133,8 @@ class Curtailment(Mechanism):
             return
         yield
         self._houses_split_limits(intention)
-        yield from deliver_home_instructions(model, step)
+        yield
+        yield from obey_home_instructions(model, step)
 
     def settlement(self, step: Step) -> None:
         """A house has given what its meter shows less than it announced, up to what the limit took."""

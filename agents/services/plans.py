@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,9 @@ if TYPE_CHECKING:
     from agents.aggregator import Aggregator
     from agents.model import Model
 
+STATUSES = ("not needed", "solved", "not solved")
+_REMINDERS = 2
+
 
 class PlanReport(Message):
     """Aggregator → DSO: its plan by [node, step], and how far down and up its devices could go from there."""
@@ -34,6 +37,10 @@ class PlanReport(Message):
     reactive_kvar: Floats
     down_kw: Floats
     up_kw: Floats
+
+
+class PlanReminder(Message):
+    """DSO → aggregator: its report has not arrived."""
 
 
 class Cap(NamedTuple):
@@ -70,12 +77,22 @@ class PlanReview:
         self._percent = percent
 
     def collect(self) -> Conversation:
-        """A silent aggregator is taken to keep its last report or, without one, to draw what it last did."""
+        """An aggregator that ignores the reminders keeps its last report or, without one, draws what it last did."""
         model, dso, sites = self._model, self._model.dso, self._model.world.sites
-        for aggregator in model.aggregators:
-            aggregator.send(dso, Planner(aggregator, self.day).report())
-        yield
-        self.reports.update({report.aggregator: report for report in dso.take(PlanReport)})
+        missing = reporting = list(model.aggregators)
+        for reminders_left in reversed(range(_REMINDERS + 1)):
+            for aggregator in reporting:
+                aggregator.send(dso, Planner(aggregator, self.day).report())
+            yield
+            reports = {report.aggregator: report for report in dso.take(PlanReport)}
+            self.reports.update(reports)
+            missing = [aggregator for aggregator in missing if aggregator.index not in reports]
+            if not (missing and reminders_left):
+                break
+            for aggregator in missing:
+                dso.send(aggregator, PlanReminder())
+            yield
+            reporting = [aggregator for aggregator in missing if aggregator.take(PlanReminder)]
         silent = ~np.isin(sites.aggregator, list(self.reports))
         power_kw, reactive_kvar = (
             np.outer(sum_by(sites.node, metered * silent, self.grid.node_count), np.ones(len(self._grids)))
@@ -107,6 +124,14 @@ class PlanReview:
         for step in np.flatnonzero(overload_kw.any(axis=0)).tolist():
             worst = int(overload_kw[:, step].argmax())
             yield self.day.first + step, limit_name(self.grid, worst), float(overload_kw[worst, step])
+
+    def report(self, event: str, overload_kw: FloatArray, **details: Any) -> str:
+        """Logs and returns what became of the overload that the plans first showed."""
+        left_kw, log = self.overloaded.max(), self._model.dso.log
+        status = "not solved" if left_kw else "solved" if overload_kw.any() else "not needed"
+        details |= {"day": self.day.date, "status": status, "largest_overload_kw": left_kw}
+        (log.warning if left_kw else log.info)(event, **details)
+        return status
 
     def caps(self, limits: IntArray) -> dict[int, Cap]:
         """By aggregator that has reported. Together they fill these limits exactly."""

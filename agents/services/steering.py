@@ -69,9 +69,8 @@ def deliver_bounds(model: Model, step: Step) -> Conversation:
     yield from collect_bids(model, step)
 
 
-def deliver_home_instructions(model: Model, step: Step) -> Conversation:
-    """Ends a round in which devices were sent a `HomeInstruction`. They bid again."""
-    yield
+def obey_home_instructions(model: Model, step: Step) -> Conversation:
+    """Follows a round in which devices were sent a `HomeInstruction`. They bid again."""
     for devices in model.devices.values():
         for instruction in devices.take(HomeInstruction):
             devices.obey(instruction)
