@@ -15,6 +15,7 @@ from grid.base import Grid, GridError, GridState, Layout, Limit
 from grid.fixed_point import FixedPointSolver
 from grid.flows import branch_results, end_powers
 from grid.layout import find_layout
+from grid.linearisation import Equations, Linearisation, balanced_equations
 from grid.sensitivity import SeriesSensitivity
 
 REPLACED_ELEMENTS = ("load", "sgen", "storage", "asymmetric_load", "asymmetric_sgen")
@@ -42,10 +43,7 @@ class BalancedGrid(Grid):
         self._bus_or_spare = np.where(self.supplied, model.bus_of_node, len(model.base_kv))
 
     def solve(self, p_kw: FloatArray, q_kvar: FloatArray) -> GridState:
-        model = self._model
-        size = len(model.base_kv) + 1
-        demand = np.bincount(self._bus_or_spare, p_kw, size) + 1j * np.bincount(self._bus_or_spare, q_kvar, size)
-        injection = model.standing_injection - demand[:-1] / model.base_kva
+        model, injection = self._model, self._injection(p_kw, q_kvar)
         voltage = self._fast.solve(injection) if self._fast else None
         if voltage is None:
             return self.solve_by_reference(p_kw, q_kvar)
@@ -61,6 +59,24 @@ class BalancedGrid(Grid):
             return self._failed_state(p_kw, q_kvar)
         voltage = np.array(net._ppc["internal"]["V"], np.complex128)
         return self._state(p_kw, q_kvar, voltage, net.res_ext_grid.p_mw.sum() * 1e3)
+
+    def linearise(self, p_kw: FloatArray, q_kvar: FloatArray) -> Linearisation | None:
+        voltage = self._fast.solve(self._injection(p_kw, q_kvar)) if self._fast else None
+        if voltage is None and self.solve_by_reference(p_kw, q_kvar).converged:
+            voltage = np.array(self._working_net._ppc["internal"]["V"], np.complex128)
+        if voltage is None:
+            return None
+        return Linearisation(self._equations, voltage, -voltage * np.conj(self._model.ybus @ voltage))
+
+    @cached_property
+    def _equations(self) -> Equations:
+        return balanced_equations(self._model, self._ratings)
+
+    def _injection(self, p_kw: FloatArray, q_kvar: FloatArray) -> ComplexArray:
+        model = self._model
+        size = len(model.base_kv) + 1
+        demand = np.bincount(self._bus_or_spare, p_kw, size) + 1j * np.bincount(self._bus_or_spare, q_kvar, size)
+        return model.standing_injection - demand[:-1] / model.base_kva
 
     def _state(self, p_kw: FloatArray, q_kvar: FloatArray, voltage: ComplexArray, supply_kw: float) -> GridState:
         model, ratings = self._model, self._ratings

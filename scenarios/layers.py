@@ -17,7 +17,7 @@ from scenarios.readers.text import read_text
 from scenarios.schema import FORMAT_VERSION, GridSettings, ScenarioSettings
 
 SHIPPED = Path(__file__).parent / "shipped"
-_TIED_TO_THE_NETWORK = (("grid", "options"), ("grid", "limits"), ("events",))
+_TIED_TO_THE_NETWORK = (("grid", "options"), ("grid", "limits"), ("grid", "soft_open_points"), ("events",))
 
 
 @dataclass(frozen=True)

@@ -72,6 +72,11 @@ def standard_profile(profile: Profile, timeline: Timeline) -> FloatArray:
     return Series(profile, seconds(quarters), values).on(timeline, [])
 
 
+def peak_profile(profile: Profile, timeline: Timeline) -> FloatArray:
+    """For each step, with a peak of 1 over a year."""
+    return standard_profile(profile, timeline) * _annual_mean(profile) / _profile_table(profile).max()
+
+
 def winter_day(profile: Profile, timeline: Timeline) -> FloatArray:
     """For each step: the hourly means of a January workday, every day, with a peak of 1."""
     hourly = _profile_table(profile)[:, 0, _WORKDAY].reshape(24, 4).mean(axis=1)

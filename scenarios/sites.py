@@ -44,12 +44,13 @@ def make_sites(scenario: ScenarioSettings, network: Network, grid: Grid) -> Site
         node=nodes,
         aggregator=aggregator,
         is_home=is_home,
-        answers_tariffs=pays_tariffs,
+        answers_tariffs=column("answers_tariffs", pays_tariffs, bool),
         profile=tuple(column("profile", "", str).tolist()),
         profile_kw=column("profile_kw", 1.0, float),
         owns={"base-load": np.ones(len(nodes))}
         | {name: column(name, np.nan, float) for name in households if name in scenario.devices},
         parameters={(kind, name): column(f"{kind}.{name}", np.nan, float) for kind, _, name in settings if name},
+        trips=network.trips,
     )
 
 
