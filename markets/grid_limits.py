@@ -15,6 +15,7 @@ from markets.plan_check import Flows, Grids, by_period, signed_shares
 VOLTAGE_TOLERANCE_PU = 2e-4
 """Plans aim this far inside the band, and may miss their aim by as much."""
 _NEARLY_PARALLEL = 0.95
+_REBOUND_REACH = 2.0
 
 Band = tuple[float, float] | None
 """The voltages to keep within, in pu; None leaves voltages free."""
@@ -45,6 +46,11 @@ class Room:
     def broken(self) -> BoolArray:
         return self.left < -self.tolerance
 
+    @property
+    def severity(self) -> FloatArray:
+        """By how many times its tolerance each limit is broken, which makes kW and pu comparable; else 0."""
+        return np.divide(-self.left, self.tolerance + 1e-12, out=np.zeros(self.left.shape), where=self.broken)
+
     def excess_pu(self) -> FloatArray:
         """[period]: how far the worst voltage is outside the band."""
         return (-self.left - self.tolerance)[self.first_voltage :].max(axis=0, initial=0.0)
@@ -61,6 +67,13 @@ class Room:
                     kept.append(left[0])
                     left = left[1:][~_runs_with_first(limit_shares(grid, left))[1:]]
         return np.unique(np.array(kept, np.int64))
+
+    def tight(self, grids: Grids) -> IntArray:
+        """The limits worth watching, and those that could break if the largest overload moved to another period."""
+        room_kw, room_pu = np.split(self.left, [self.first_voltage])
+        near = np.flatnonzero(room_kw.min(axis=1) < -_REBOUND_REACH * room_kw.min(initial=0.0))
+        nearest_voltages = self.first_voltage + room_pu.argmin(axis=0) if len(room_pu) else near
+        return np.unique(np.concatenate([self.worth_watching(grids), near, nearest_voltages]))
 
 
 @dataclass(frozen=True)
@@ -94,6 +107,15 @@ class LimitRows:
     def in_kw(self, by_limit: FloatArray) -> FloatArray:
         """[row, period] for a `Room`'s array; infinite where the row does not apply."""
         return np.where(self.applies, by_limit[self.limits] * self.kw_per_unit[:, None], np.inf)
+
+    def needed_kw(self, room_kw: FloatArray) -> float:
+        """For one period's room by row: the relief that ends every overload, counting limits in series once."""
+        relieved, total_kw = np.zeros(self.shares.shape[1], bool), 0.0
+        for row in np.argsort(room_kw)[: np.count_nonzero(room_kw < 0)]:
+            behind = np.abs(self.shares[row]) > 0.5
+            total_kw -= room_kw[row] * (not (behind & relieved).any())
+            relieved |= behind
+        return float(total_kw)
 
 
 def periods_by_grid(grids: Grids, periods: int) -> dict[Grid, list[int]]:
