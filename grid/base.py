@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 CONGESTED_PERCENT = 100.5
 """A branch counts as congested above this loading; the half percent absorbs rounding in the optimisations."""
 
+UNBALANCE = "unbalance_percent"
+"""In `GridState.bus_extras`: negative over positive sequence voltage; NaN at a bus with fewer than three phases."""
+
 Keys = Mapping[str, NDArray[Any]]
 """The columns that name each row of a result table."""
 

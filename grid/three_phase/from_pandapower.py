@@ -166,7 +166,7 @@ def _zero_sequence(trafo: Any, positive: ComplexArray, assumed: dict[str, int]) 
     core = size_ohm * _stated(trafo, "mag0_percent", 1e6) / 100 * (r_over_x + 1j) / np.hypot(r_over_x, 1)
     impedance = np.array([[high + core, core], [core, leakage - high + core]])
     if group == "ynyn":
-        return np.linalg.inv(impedance) / np.outer([ratio, 1], [ratio, 1])
+        return np.asarray(np.linalg.inv(impedance) / np.outer([ratio, 1], [ratio, 1]), np.complex128)
     if group.endswith("zn"):
         to_earth = 1 / leakage
     else:  # A delta lets the zero sequence circulate; an unearthed wye leaves it only the core.

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from grid.arrays import ComplexArray, FloatArray, IntArray
-from grid.base import Grid, GridError, GridState, Layout, Limit
+from grid.base import UNBALANCE, Grid, GridError, GridState, Layout, Limit
 from grid.fixed_point import FixedPointSolver
 from grid.flows import branch_results
 from grid.linearisation import Linearisation
@@ -17,9 +17,6 @@ from grid.three_phase.assembly import BASE_KVA, Assembly
 from grid.three_phase.circuit import Circuit
 from grid.three_phase.layout import find_layout
 from grid.three_phase.storage import FILE_NAME, write_circuit
-
-UNBALANCE = "unbalance_percent"
-"""In `GridState.bus_extras`: negative over positive sequence voltage; NaN at a bus with fewer than three phases."""
 
 _SHARE_SNAP = 0.01
 

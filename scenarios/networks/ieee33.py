@@ -18,7 +18,7 @@ _SOLAR = {
     **{7: ("abc", 100.0), 11: ("a", 100.0), 15: ("b", 100.0), 18: ("c", 100.0)},
     **{21: ("ab", 100.0), 25: ("abc", 100.0), 30: ("bc", 100.0), 33: ("a", 100.0)},
 }
-_LIMITS_KVA = {1: 1700.0, 3: 1100.0, 6: 550.0, 8: 330.0, 18: 400.0, 22: 600.0, 25: 550.0, 33: 330.0}
+_LIMITS_KVA = {1: 1700.0, 3: 1100.0, 6: 550.0, 8: 290.0, 18: 400.0, 22: 600.0, 25: 550.0, 33: 290.0}
 """For each phase, from each of these lines up to the next: a ladder that narrows away from the substation."""
 _STREETS = {1: (0, 0), 19: (1, -1), 23: (2, 2), 26: (5, 1)}
 """Where each run of nodes starts on the map."""

@@ -1,0 +1,57 @@
+"""Linear limits on a plan, each the tangent of one of the grid's limits in one step.
+
+Tangents to the same limit at several operating points make up the polygons (73), (74) and (77) of Zhao et al. (2019),
+with corners only where the plan comes near them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from grid.arrays import BoolArray, FloatArray, IntArray
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """weights · x ≤ bound, in kW at the node that matters most. x is the flexible kW by node, then the controls."""
+
+    row: IntArray
+    """In `Security`."""
+    step: IntArray
+    weights: FloatArray
+    """[cut, x]"""
+    bound_kw: FloatArray
+    excess_per_kw: FloatArray
+    price_per_kwh: FloatArray
+    """The shadow price in the last plan."""
+    idle_rounds: IntArray
+    """For how many plans in a row that has been zero."""
+
+    @classmethod
+    def touching(cls, rows: IntArray, step: int, excess: FloatArray, slopes: FloatArray, x: FloatArray) -> Self:
+        """From the excess at `x`, and its slopes. Limits that nothing can move get no cut."""
+        scale = np.abs(slopes).max(axis=1, initial=0.0)
+        movable = scale > 1e-9
+        weights = slopes[movable] / scale[movable, None]
+        bound_kw, zeros = weights @ x - excess[movable] / scale[movable], np.zeros(movable.sum(), np.int64)
+        return cls(rows[movable], zeros + step, weights, bound_kw, scale[movable], zeros * 0.0, zeros)
+
+    @classmethod
+    def none(cls, size: int) -> Self:
+        return cls.touching(np.zeros(0, np.int64), 0, np.zeros(0), np.zeros((0, size)), np.zeros(size))
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def __getitem__(self, cuts: BoolArray) -> Self:
+        return type(self)(*(getattr(self, field.name)[cuts] for field in fields(self)))
+
+    def excess(self, x: FloatArray) -> FloatArray:
+        """What each foresees at `x`."""
+        return np.asarray((self.weights @ x - self.bound_kw) * self.excess_per_kw)
