@@ -151,7 +151,7 @@ class _Search:
 
     def improve_cuts(self) -> bool:
         """Makes the cuts agree with the AC power flow of the plan. Returns False if they did already."""
-        pricing, demand, margin = self._pricing, self._pricing.demand, self._pricing.margin
+        demand, margin = self._pricing.demand, self._pricing.margin
         answers = demand.answers_tariffs
         x = np.vstack([demand.flexible_kw(self._plan_kw * answers[:, None]), self._controls]).T
         cuts, parts, changed = self.cuts[self.cuts.idle_rounds <= _IDLE_ROUNDS_KEPT], [], False

@@ -119,5 +119,7 @@ def _least_excess(
     for expression in (excess, worst - excess, excess[limit_of_row] - foreseen):
         program.non_negative(expression)
     program.add_cost(worst + excess.sum() * _OTHER_ROWS_WEIGHT)
-    status, values = program.solve(curvature=_STAY_WEIGHT * np.isin(np.arange(program.size), moves.columns))
+    status, values = program.solve(
+        curvature=np.where(np.isin(np.arange(program.size), moves.columns), _STAY_WEIGHT, 0.0)
+    )
     return converters.realised(power.value(values)) if status == "solved" else latest

@@ -163,7 +163,7 @@ class Relaxation:
         self._losses.append(loss.sum())
         for place, row in np.ndenumerate(converters.nodes):
             if row in self._surplus:
-                self._surplus[row].append(power[place] * -1)
+                self._surplus[int(row)].append(power[place] * -1)
         return power
 
     def _arrives(self, rows: IntArray, power: Affine) -> None:
