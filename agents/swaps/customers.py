@@ -15,7 +15,7 @@ from agents.swaps import messages
 from agents.swaps.settings import CommonSwapSettings
 from grid.arrays import BoolArray, FloatArray, IntArray
 from markets.linear_model import LinearModel, Path
-from markets.rebound import Excursion, Leeway, offset_after, restoring_kw
+from markets.rebound import Excursion, Leeway, Tolerance, offset_after
 from markets.swap_shares import spread
 from markets.transactive import Curves
 
@@ -30,8 +30,7 @@ class _Stores:
     houses: IntArray
     model: LinearModel
     baseline: Path
-    tolerance: FloatArray
-    """The offset up to which comfort counts as restored."""
+    tolerance: Tolerance
     offset: FloatArray
     """[device, 2]: how far swaps have moved its state."""
 
@@ -158,19 +157,19 @@ class SwapCustomers:
         return model.follow(wanted_kw)
 
     def _learn(self, forecast: messages.DeviceForecast, model: LinearModel, baseline: Path) -> None:
-        per_kwh = np.abs(model.push[:, 0]) / self._model.timeline.hours
-        tolerance = self._settings.restored_within_kwh * per_kwh
+        """A house can be too warm as well as too cold, but nobody minds a battery that is fuller."""
+        per_kwh, any_offset = np.abs(model.push[:, 0]) / self._model.timeline.hours, np.full(len(model), np.inf)
+        tolerance = Tolerance(np.where(per_kwh > 0, self._settings.restored_within_kwh * per_kwh, np.inf), any_offset)
         if forecast.state_unit == "°C":
-            tolerance = np.full(len(model), self._settings.restored_within_k)
+            tolerance = Tolerance(*np.full((2, len(model)), self._settings.restored_within_k))
         known = self._stores.get(forecast.kind)
         offset = known.offset if known else np.zeros((len(model), 2))
-        tolerance = np.where(per_kwh > 0, tolerance, np.inf)
         self._stores[forecast.kind] = _Stores(forecast.houses, model, baseline, tolerance, offset)
 
     def _submit_curves(self, asked: BoolArray) -> None:
         strain = np.zeros(len(self._cohort))
         for kind, stores in self._stores.items():
-            own = np.abs(self._excursions[kind].offset[:, 0]) / stores.tolerance
+            own = stores.tolerance.strain(self._excursions[kind].offset)
             strain[stores.houses] = np.maximum(strain[stores.houses], own)
         restored = (strain <= 1 + 1e-9) & (self._period > 0)
         self._leeways = {kind: self._leeway_in_period(kind, restored) for kind in self._stores}
@@ -193,7 +192,7 @@ class SwapCustomers:
     def _leeway_now(self, kind: str) -> Leeway:
         """Within the device's bid, which leaves out what its strategy withholds or other mechanisms have taken."""
         stores, bid_kw, base_kw = self._stores[kind], self._offers[kind].bid_kw, self._base_kw(kind)
-        target_kw = restoring_kw(stores.offset, stores.model.push)
+        target_kw = stores.tolerance.restoring_kw(stores.offset, stores.model.push)
         return Leeway(target_kw, bid_kw.min(axis=1) - base_kw, bid_kw.max(axis=1) - base_kw)
 
     def _base_kw(self, kind: str) -> FloatArray:

@@ -160,10 +160,11 @@ class SwapOperator:
             row = {"aggregator": aggregator.name, "element": element, "size_kw": bid.size_kw, "price": bid.price}
             self._bid_table.add(step, mechanism=self._mechanism, swap=swap, **row)
         won = [bids[position] for position in chosen]
-        for number, table in enumerate(self._tables):
-            # A later tender in this step looks elsewhere, if these nodes have nothing to give.
-            if not won or all(bid.table != number for bid in bids):
-                self._unanswered[self._direction][self._nodes[table.relief]] = True
+        # A later tender in this step looks elsewhere, if these nodes have nothing to give.
+        silent = np.any([table.relief for table in self._tables], axis=0)
+        for bid in bids if won else ():
+            silent &= ~self._tables[bid.table].relief
+        self._unanswered[self._direction][self._nodes[silent]] = True
         size_kw, price = sum(bid.size_kw for bid in won), sum(bid.price for bid in won)
         dso.log.info("swaps selected", bids=len(bids), selected=len(won), size_kw=size_kw, price=price)
 
