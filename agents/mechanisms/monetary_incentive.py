@@ -225,8 +225,7 @@ class MonetaryIncentive(Service):
         for call in customers.take(IncentiveCall):
             direction[call.houses] = call.direction
         asked = knows_prices & (direction != 0).any(axis=1)
-        changes_kw = homes.answer(asked, price_per_kwh, np.multiply.outer(self._menu, direction), committed)
-        changes_kw = changes_kw.transpose(1, 0, 2)
+        changes_kw = homes.answer(direction * asked[:, None], price_per_kwh, self._menu, committed)
         if asked.any():
             customers.send(self.model.dso, Profiles(houses=customers.houses, change_kw=changes_kw).keep(asked))
         return direction, changes_kw

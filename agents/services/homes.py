@@ -10,7 +10,7 @@ from agents.messages import Schedule
 from agents.runtime.message import Floats, HouseRows
 from agents.runtime.timeline import Window
 from agents.services.steering import HomeInstruction
-from grid.arrays import BoolArray, FloatArray, IntArray, sum_by
+from grid.arrays import FloatArray, IntArray, sum_by
 from markets.linear_model import LinearModel
 from markets.planning import plan_devices
 from markets.relief import NEGLIGIBLE_KW
@@ -86,26 +86,35 @@ class Homes:
         self._changes_kw = np.zeros((0, *self._baseline_kw.shape))
 
     def answer(
-        self, asked: BoolArray, price_per_kwh: FloatArray, incentives_per_kwh: FloatArray, committed: FloatArray
+        self, direction: FloatArray, price_per_kwh: FloatArray, menu_per_kwh: FloatArray, committed: FloatArray
     ) -> FloatArray:
-        """(2.12) for each incentive: [incentive, house, period] in, and the change in power out.
+        """(2.12): the change in power by [house, incentive, period], for a menu in rising order.
 
-        `committed` gives the direction in which a house's schedule may not be undone.
+        The other arrays are [house, period]. `committed` is the direction in which a schedule may not be undone.
         """
-        model, count = self._model, len(asked)
-        rows = np.flatnonzero(asked[self._houses] & (self._devices.max_kw > self._devices.min_kw).any(axis=1))
-        houses, baseline_kw = self._houses[rows], self._baseline_kw[rows]
-        devices = keeping(rejoining(self._devices[rows], baseline_kw), baseline_kw, committed[houses])
-        self._changes_kw = np.zeros((len(incentives_per_kwh), *self._baseline_kw.shape))
-        for change_kw, incentive in zip(self._changes_kw, incentives_per_kwh, strict=True):
-            plan = plan_devices(devices, (price_per_kwh + incentive)[houses], model.settings.planning.price_sensitivity)
-            if plan.solved:
-                change_kw[rows] = plan.power_kw - baseline_kw
-            else:
+        model, sensitivity = self._model, self._model.settings.planning.price_sensitivity
+        direction, price_per_kwh, baseline_kw = direction[self._houses], price_per_kwh[self._houses], self._baseline_kw
+        devices = keeping(rejoining(self._devices, baseline_kw), baseline_kw, committed[self._houses])
+        room_kw = np.where(direction > 0, baseline_kw - devices.min_kw, devices.max_kw - baseline_kw)
+        rows = np.flatnonzero(((direction != 0) & (room_kw > NEGLIGIBLE_KW)).any(axis=1))
+        self._changes_kw = changes_kw = np.zeros((len(menu_per_kwh), *baseline_kw.shape))
+        # The highest incentive goes first: a device that moves as much for a lower one needs no plan in between.
+        for position in (-1, *range(len(menu_per_kwh) - 1)):
+            if not len(rows):
+                break
+            prices = price_per_kwh[rows] + menu_per_kwh[position] * direction[rows]
+            plan = plan_devices(devices[rows], prices, sensitivity)
+            if not plan.solved:
                 model.note_solver_trouble(
                     model.customers, "rescheduling", "no plan found", fallback="no change offered"
                 )
-        return np.array([sum_by(self._houses, change_kw, count) for change_kw in self._changes_kw])
+            elif position < 0:
+                changes_kw[-1, rows] = plan.power_kw - baseline_kw[rows]
+            else:
+                changes_kw[position:-1, rows] = plan.power_kw - baseline_kw[rows]
+                short_kw = (direction[rows] * (changes_kw[position, rows] - changes_kw[-1, rows])).sum(axis=1)
+                rows = rows[np.abs(short_kw) > NEGLIGIBLE_KW]
+        return np.stack([sum_by(self._houses, change_kw, len(model.houses)) for change_kw in changes_kw], axis=1)
 
     def adopt(self, incentive: IntArray) -> None:
         """Customers → devices: the profile for the incentive of each [house], or nothing for -1."""
