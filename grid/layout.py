@@ -18,12 +18,18 @@ def find_layout(net: pp.pandapowerNet, model: Admittance, occupied: IntArray) ->
     line_count = len(net.line)
     live = model.internal_branch >= 0
     lines, trafos = (np.flatnonzero(live & kind) for kind in _line_and_trafo_rows(len(live), line_count))
-    line_ends, trafo_ends = model.ends[model.internal_branch[lines]], model.ends[model.internal_branch[trafos]]
+    trafo_ends = model.ends[model.internal_branch[trafos]]
     bus_count = len(model.base_kv)
-    is_busbar = np.isin(np.arange(bus_count), [*model.slack, *trafo_ends[:, 1]])
+    # Lines, and the impedances and switches with an impedance that join buses of one voltage.
+    is_link = model.base_kv[model.ends[:, 0]] == model.base_kv[model.ends[:, 1]]
+    is_link[model.internal_branch[lines]], is_link[model.internal_branch[trafos]] = True, False
+    links, line_ends = model.ends[is_link], model.ends[model.internal_branch[lines]]
+    windings = net.trafo3w.loc[net.trafo3w.in_service.astype(bool), ["mv_bus", "lv_bus"]].to_numpy().ravel()
+    secondaries = model.bus_of_node[net.bus.index.get_indexer(windings)]
+    is_busbar = np.isin(np.arange(bus_count), [*model.slack, *trafo_ends[:, 1], *secondaries])
     busbar_ends = is_busbar[line_ends]
 
-    part = _connected_parts(line_ends[~busbar_ends.any(axis=1)], bus_count)
+    part = _connected_parts(links[~is_busbar[links].any(axis=1)], bus_count)
     part_of_node = np.where(model.bus_of_node >= 0, part[model.bus_of_node], -1)
     used = np.setdiff1d(part_of_node[occupied], [-1])
     feeder_of_part = np.full(bus_count + 1, -1)
@@ -33,7 +39,7 @@ def find_layout(net: pp.pandapowerNet, model: Admittance, occupied: IntArray) ->
     feeder_of_branch = np.full(len(live), -1)
     feeder_of_branch[lines[is_head]] = feeder_of_part[part[line_ends[is_head][~busbar_ends[is_head]]]]
 
-    zone = _connected_parts(line_ends, bus_count)
+    zone = _connected_parts(links, bus_count)
     transformer_of_zone = np.full(bus_count, -1)
     transformer_of_zone[zone[trafo_ends[::-1, 1]]] = np.arange(len(trafos))[::-1]  # The first of parallel ones.
     transformer_of_part = np.full(bus_count, -1)

@@ -1,8 +1,9 @@
 """A scenario is made of layers: the files it extends, its own file, a case, and the caller's settings."""
 
 import copy
+import re
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,11 @@ from pydantic import BaseModel
 
 from agents.errors import InputError
 from agents.runtime.registry import suggest
+from scenarios import limits
 from scenarios.input_settings import IS_FILE
+from scenarios.networks import shipped_networks
 from scenarios.problems import dotted, models_in
-from scenarios.readers.text import read_text
+from scenarios.readers.text import decode, read_bytes
 from scenarios.schema import FORMAT_VERSION, GridSettings, ScenarioSettings
 
 SHIPPED = Path(__file__).parent / "shipped"
@@ -59,11 +62,7 @@ def read_layers(path: Path, extended_by: Sequence[Path] = ()) -> list[Layer]:
     source = path.stem if path.parent == SHIPPED else str(path)
     if path in extended_by:
         raise InputError(f"{source}: `extends` leads back to this file; remove it from one of the files")
-    try:
-        values = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        hint = "; write a Windows path in 'single quotes'" if "scape" in str(error) or "hex" in str(error) else ""
-        raise InputError(f"{source} is not valid TOML: {error}{hint}") from None
+    values = _read_toml(path, source)
     version = values.get("format_version", FORMAT_VERSION)
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(f"{source}: format_version = {version} is newer than this release reads; upgrade decongest")
@@ -81,6 +80,49 @@ def read_layers(path: Path, extended_by: Sequence[Path] = ()) -> list[Layer]:
     except InputError as error:
         raise InputError(f"{source}: extends = {error}") from None
     return [*read_layers(parent_path, [*extended_by, path]), Layer(source, values)]
+
+
+def _read_toml(path: Path, source: str) -> dict[str, Any]:
+    """As Windows editors save it too: with a byte-order mark, in UTF-16 or in the Western code page."""
+    text, is_unicode = decode(read_bytes(path, limits.SCENARIO_BYTES), source)
+    try:
+        values = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{source} is not valid TOML: {error}{_toml_hint(text, str(error), is_unicode)}") from None
+    except RecursionError:
+        raise InputError(f"{source} is nested too deeply to be a scenario") from None
+    # Western words have the odd accent; other scripts, read in that code page, are nothing but.
+    if not is_unicode and re.search(r"[^\x00-\x7f]{3}", repr(values)):
+        raise InputError(f"{source} is not in UTF-8, and its text cannot be read for certain; save it as UTF-8")
+    if re.search(r"[\b\t\f\r]", "".join(_texts_in(values, "file", "network", "extends", "plugins"))):
+        raise InputError(f"{source}: a backslash in a path became a control character; write it in 'single quotes'")
+    return values
+
+
+def _texts_in(values: Any, *keys: str, wanted: bool = False) -> Iterator[str]:
+    if isinstance(values, dict):
+        for key, value in values.items():
+            yield from _texts_in(value, *keys, wanted=key in keys)
+    elif isinstance(values, list):
+        for value in values:
+            yield from _texts_in(value, *keys, wanted=wanted)
+    elif wanted:
+        yield str(values).replace("\n", "\r")
+
+
+def _toml_hint(text: str, error: str, is_unicode: bool) -> str:
+    place = re.search(r"line (\d+)", error)
+    line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+    hints = {
+        "\\\\": "write a Windows path in 'single quotes'" if is_unicode else "save the file as UTF-8",
+        "[“”„‘’]": "use straight quotes",
+        "[\xa0\u2000-\u200b\u202f\u3000]": "replace the no-break or wide space in that line with a plain one",
+        "^```": "remove the lines with ```",
+        r"= *\d+,\d": "write numbers with a decimal point",
+        r"= *(True|False)": "write true and false in lower case",
+        r"= *[^\s\d\"'\[{+-]": "put text in quotes",
+    }
+    return next((f"; {hint}" for pattern, hint in hints.items() if re.search(pattern, line)), "")
 
 
 def layer_of(settings: Mapping[str, Any]) -> Layer:
@@ -184,4 +226,6 @@ def _names_a_file(network: Any, folder: Path) -> bool:
     """Names of networks have no suffix; SimBench codes, which do have dots, start with "1-"."""
     if not isinstance(network, str):
         return False
-    return (folder / network).is_file() or "/" in network or (Path(network).suffix[1:].isalpha())
+    if network in shipped_networks():
+        return False
+    return (folder / network).is_file() or bool(re.search(r"[/\\]|^(?!pandapower\.).*\.[A-Za-z]+$", network))

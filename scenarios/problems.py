@@ -1,5 +1,6 @@
 """Turns validation errors into sentences that name the field, the value and the remedy."""
 
+import re
 import typing
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,6 +10,11 @@ from pydantic_core import ErrorDetails
 
 from agents.errors import InputError
 from agents.runtime.registry import suggest
+
+
+class Refusal(InputError):
+    usable: Any = None
+    """A scenario of the settings that are sound, if its input files can still be checked."""
 
 
 class Problem(NamedTuple):
@@ -31,11 +37,14 @@ def problems_in(settings: type[BaseModel], values: Mapping[str, Any], *prefix: s
     return []
 
 
-def refuse(texts: Sequence[str]) -> None:
-    """Raises one error with every problem, if there are any."""
-    texts = list(dict.fromkeys(texts))
+def refuse(texts: Sequence[str], usable: Any = None) -> None:
+    """Raises one error with every problem, if there are any. A text may itself be such a list."""
+    parts = [text.split("\n  ")[1:] if re.match(r"\d+ problems:\n", text) else [text] for text in texts]
+    texts = list(dict.fromkeys(text for part in parts for text in part))
     if texts:
-        raise InputError(texts[0] if len(texts) == 1 else "\n  ".join([f"{len(texts)} problems:", *texts]))
+        error = Refusal(texts[0] if len(texts) == 1 else "\n  ".join([f"{len(texts)} problems:", *texts]))
+        error.usable = usable
+        raise error
 
 
 def models_in(annotation: Any) -> Iterator[type[BaseModel]]:

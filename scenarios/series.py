@@ -1,7 +1,7 @@
 """A quantity over time, and how it is laid onto a run's steps."""
 
-from dataclasses import dataclass
-from datetime import UTC, datetime
+from dataclasses import dataclass, replace
+from datetime import date, datetime, time
 from typing import Self
 
 import numpy as np
@@ -10,19 +10,23 @@ import pandas as pd
 from agents.errors import InputError
 from agents.runtime.timeline import Timeline
 from grid.arrays import FloatArray, IntArray
+from scenarios.input_settings import SeriesSettings
+from scenarios.inventory import counted
 
 DAY_S = 86_400
 
 
 @dataclass(frozen=True)
 class Series:
-    """Means over intervals that follow each other without gaps, or readings at their ends."""
+    """Means over intervals that follow each other, or readings at their ends. NaN marks a gap."""
 
     source: str
     edges_s: IntArray
     """Seconds since 1970 in UTC; one more than there are values."""
     values: FloatArray
     readings: bool = False
+    is_typical: bool = False
+    """Whether it was laid over the run's dates, and so has none of its own."""
 
     @classmethod
     def from_typical_year(
@@ -31,29 +35,85 @@ class Series:
         """Lays 8,760 hours in standard time over the dates of a run. 29 February repeats the 28th."""
         offset = pd.Timedelta(hours=utc_offset_hours)
         first, last = (timeline.times[[0, -1]] + offset).floor("D")
-        hours = pd.date_range(first, last + pd.Timedelta(days=1), freq="h")
+        hours = pd.date_range(first, last + pd.Timedelta(hours=25), freq="h")
         day = hours.dayofyear - 1 - (hours.is_leap_year & (hours.dayofyear >= 60))
-        return cls(source, seconds(hours - offset), hourly[day * 24 + hours.hour][:-1], readings)
+        return cls(source, seconds(hours - offset), hourly[day * 24 + hours.hour][:-1], readings, True)
+
+    @property
+    def mean(self) -> float:
+        """Over time, without the gaps."""
+        known = ~np.isnan(self.values)
+        return float(np.average(self.values[known], weights=np.diff(self.edges_s)[known]))
+
+    def facts(self, unit: str) -> dict[str, str]:
+        """What `check` tells about it."""
+        known, lengths_s = ~np.isnan(self.values), np.diff(self.edges_s)
+        lengths, counts = np.unique(lengths_s[known], return_counts=True)
+        usual = np.sort(lengths[counts >= 0.01 * counts.max()])[::-1]
+        minutes = " and ".join(f"{length / 60:g}" for length in usual[:4])
+        return {
+            "period": f"{utc_text(self.edges_s[0])} to {utc_text(self.edges_s[-1])}",
+            "resolution": f"{minutes} min, {counted(known.sum(), 'value')}",
+            "unit": unit,
+            "mean": f"{self.mean:.6g}",
+            "gaps": "" if known.all() else f"{lengths_s[~known].sum() / 3600:,g} h in all",
+        }
+
+    def for_run(self, timeline: Timeline, settings: SeriesSettings, notes: list[str]) -> Self:
+        """The stretch without long gaps that holds the run, on the run's dates, and with short gaps filled."""
+        shift_s = 0 if self.is_typical else days_ahead_s(settings.first_day, timeline)
+        run_s = seconds(timeline.times[[timeline.first, timeline.stop]]) + shift_s
+        # A file of a UTC year lacks an hour or two of the local year: a short gap at its edge.
+        edges_s = np.concatenate([[min(run_s[0], self.edges_s[0])], self.edges_s, [max(run_s[1], self.edges_s[-1])]])
+        values = np.concatenate([[np.nan], self.values, [np.nan]])
+        changes = np.flatnonzero(np.diff(np.isnan(values), prepend=False, append=False))
+        first, stop = changes[::2], changes[1::2]
+        from_s, to_s = edges_s[first], edges_s[stop]
+        is_long = to_s - from_s > settings.max_gap_hours * 3600
+        in_run = (from_s < run_s[1]) & (to_s > run_s[0]) & (to_s > from_s)
+        if (is_long & in_run)[[0, -1]].any():
+            raise InputError(
+                f"{self.source} covers {utc_text(self.edges_s[0])} to {utc_text(self.edges_s[-1])}, but the run needs "
+                f"{utc_text(run_s[0])} to {utc_text(run_s[1])}; change start or days, "
+                f"or set {settings.key}.first_day to the day in the file on which the run starts"
+            )
+        for gap in np.flatnonzero(is_long & in_run)[:1]:
+            raise InputError(
+                f"{self.source} has no values from {utc_text(from_s[gap])} to {utc_text(to_s[gap])}, which is longer "
+                f"than {settings.key}.max_gap_hours = {settings.max_gap_hours:g}; fill the gap, or run other days"
+            )
+        if in_run.any():
+            hours = (to_s - from_s)[in_run].sum() / 3600
+            notes.append(
+                f"{self.source}: filled {counted(in_run.sum(), 'gap')} of {hours:.3g} h in all, "
+                f"from {utc_text(from_s[in_run][0])}"
+            )
+        is_bound = is_long | (to_s == from_s)
+        begin = stop[is_bound & (to_s <= run_s[0])].max(initial=int(edges_s[0] == edges_s[1]))
+        end = first[is_bound & (from_s >= run_s[1])].min(initial=len(values) - int(edges_s[-1] == edges_s[-2]))
+        edges_s, values = edges_s[begin : end + 1], values[begin:end]
+        at_s, known = edges_s[1:] if self.readings else (edges_s[:-1] + edges_s[1:]) / 2, ~np.isnan(values)
+        if not known.any():
+            raise InputError(f"{self.source} has no value within the run; lower {settings.key}.max_gap_hours")
+        values[~known] = np.interp(at_s[~known], at_s[known], values[known])
+        return replace(self, edges_s=edges_s - shift_s, values=values)
 
     def on(self, timeline: Timeline, notes: list[str]) -> FloatArray:
-        """The mean in each step. The warm-up may repeat the first day, and the look-ahead the last."""
+        """The mean in each step, of a series that holds the run without gaps.
+
+        The warm-up may repeat its first day, and the look-ahead its last.
+        """
         step_s = timeline.step_minutes * 60
-        starts_s = seconds(timeline.times)
+        starts_s = int(timeline.origin.timestamp()) + step_s * np.arange(len(timeline))
         first_s, last_s = int(self.edges_s[0]), int(self.edges_s[-1])
-        if starts_s[timeline.first] < first_s or starts_s[timeline.stop] > last_s:
-            raise InputError(
-                f"{self.source} covers {_utc(first_s)} to {_utc(last_s)}, but the run needs "
-                f"{_utc(starts_s[timeline.first])} to {_utc(starts_s[timeline.stop])}; "
-                "change start or days, or give a file that covers the run"
-            )
         days_early = np.maximum(-((starts_s - first_s) // DAY_S), 0)
         days_late = np.maximum(-((last_s - starts_s - step_s) // DAY_S), 0)
-        if days_early.any():
-            notes.append(f"{self.source} starts {_utc(first_s)}, so the warm-up repeats its first day")
-        if days_late[: timeline.days[-1].first].any():
-            notes.append(f"{self.source} ends {_utc(last_s)}, so any look-ahead past that repeats its last day")
+        repeats = ["the warm-up repeats its first day"] * bool(days_early.any())
+        repeats += ["the look-ahead repeats its last day"] * bool(days_late[: timeline.days[-1].first].any())
+        if repeats:
+            notes.append(f"{self.source}: {', and '.join(repeats)}")
         starts_s = np.clip(starts_s + (days_early - days_late) * DAY_S, first_s, last_s - step_s)
-        if self.readings:
+        if self.readings and np.median(np.diff(self.edges_s)) >= step_s:
             return np.interp(starts_s + step_s / 2, self.edges_s[1:], self.values)
         return self._means(starts_s, starts_s + step_s)
 
@@ -67,9 +127,18 @@ class Series:
         return np.where(ends_s <= self.edges_s[interval + 1], self.values[interval], means)
 
 
+def days_ahead_s(first_day: date | None, timeline: Timeline) -> int:
+    """How much later than the run a file is, if the run starts on its `first_day`."""
+    if first_day is None:
+        return 0
+    return int(
+        datetime.combine(first_day, time(), timeline.zone).timestamp() - timeline.times[timeline.first].timestamp()
+    )
+
+
 def seconds(times: pd.DatetimeIndex) -> IntArray:
     return np.asarray(times.as_unit("s").asi8, np.int64)
 
 
-def _utc(time_s: int) -> str:
-    return f"{datetime.fromtimestamp(int(time_s), UTC):%Y-%m-%d %H:%M} UTC"
+def utc_text(time_s: int | np.integer) -> str:
+    return f"{np.datetime64(int(time_s), 's').astype(datetime):%Y-%m-%d %H:%M} UTC"

@@ -1,6 +1,7 @@
 """Turns a network's household table into sites, and shares them out."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,14 @@ import numpy as np
 from agents.errors import InputError
 from agents.runtime.streams import Streams
 from agents.world import Sites
-from grid.arrays import FloatArray, IntArray
+from grid.arrays import BoolArray, FloatArray, IntArray, sum_by
 from grid.base import Grid
+from scenarios.inventory import counted, record, some_of
 from scenarios.network import Network
+from scenarios.networks import shipped_networks
 from scenarios.schema import ScenarioSettings
+
+_LIGHT_LOAD_KW = 1.0
 
 
 def make_sites(scenario: ScenarioSettings, network: Network, grid: Grid) -> Sites:
@@ -26,6 +31,7 @@ def make_sites(scenario: ScenarioSettings, network: Network, grid: Grid) -> Site
         raise InputError(f"the network {scenario.grid.network} has no place for a household; add loads to it")
     nodes = grid.nodes_at(households.bus.tolist(), column("phase", "", str).tolist())
     is_home = column("is_home", True, bool)
+    _check_connections(scenario, network, grid, nodes, is_home)
     streams = Streams(scenario.seed)
     aggregator = column("aggregator", -1, int)
     undecided = aggregator < 0
@@ -33,6 +39,9 @@ def make_sites(scenario: ScenarioSettings, network: Network, grid: Grid) -> Site
     aggregator[undecided] = _share_out(
         scenario.aggregators.shares, nodes[undecided], is_home[undecided], shuffle[undecided]
     )
+    if scenario.households.file and len(idle := np.setdiff1d(np.arange(aggregator.max()), aggregator)):
+        raise InputError(f"aggregator-{idle[0] + 1} has no household; number the aggregators from 1, without gaps")
+    _record(is_home, aggregator)
     tariff_share = scenario.households.tariff_share
     shuffle = streams.get("tariff payers").random(len(nodes))
     pays_tariffs = np.zeros(len(nodes), bool)
@@ -52,6 +61,31 @@ def make_sites(scenario: ScenarioSettings, network: Network, grid: Grid) -> Site
         parameters={(kind, name): column(f"{kind}.{name}", np.nan, float) for kind, _, name in settings if name},
         trips=network.trips,
     )
+
+
+def _check_connections(
+    scenario: ScenarioSettings, network: Network, grid: Grid, nodes: IntArray, is_home: BoolArray
+) -> None:
+    """Refuses a user's placement that would make every step meaningless."""
+    if scenario.grid.network in shipped_networks() and not scenario.households.file:
+        return
+    source = Path(scenario.grid.network).name
+    if not (supplied := grid.supplied[nodes]).all():
+        buses = some_of(network.households.bus[~supplied].unique())
+        raise InputError(f"{source}: bus {buses} has households and no supply; close a switch, or move them")
+    light_kw = sum_by(nodes, np.where(is_home, _LIGHT_LOAD_KW, 0.0), grid.node_count)
+    if not grid.solve(light_kw, np.zeros(grid.node_count)).converged:
+        raise InputError(
+            f"{source} cannot carry its {counted(is_home.sum(), 'home')}: the power flow has no solution at "
+            f"{_LIGHT_LOAD_KW:g} kW each; check p_mw and scaling of its loads, "
+            "or set households.homes_per_load or households.kw_per_home"
+        )
+
+
+def _record(is_home: BoolArray, aggregator: IntArray) -> None:
+    others = f", {counted((~is_home).sum(), 'other site')}" * (not is_home.all())
+    record("households", sites=counted(is_home.sum(), "home") + others)
+    record("households", aggregators=some_of(f"{count:,}" for count in np.bincount(aggregator)) + " sites")
 
 
 def _share_out(shares: Sequence[float], nodes: IntArray, is_home: Any, shuffle: FloatArray) -> IntArray:

@@ -38,7 +38,8 @@ class BaseLoad(Device):
         world, houses, streams = installation.world, installation.houses, installation.streams
         sites = world.sites
         profiles = np.array(sites.profile)[houses]
-        self._rows_by_profile = {str(name): np.flatnonzero(profiles == name) for name in np.unique(profiles) if name}
+        self._profiled = np.flatnonzero(profiles != "")
+        self._profile_names, self._profile_of_row = np.unique(profiles[self._profiled], return_inverse=True)
         size = streams.get("base-load/size").lognormal(0, settings.annual_spread, len(sites))[houses]
         given_kwh = sites.given(self.name, "annual_kwh")[houses]
         drawn = (profiles == "") & np.isnan(given_kwh)
@@ -67,8 +68,9 @@ class BaseLoad(Device):
         steps = np.arange(day.first, day.stop)
         shifted = day.first + (steps - day.first + self._shift_steps[:, None]) % len(day)
         load_kw = self._mean_kw[:, None] * world.conditions.household_shape[shifted] * self._noise(day)
-        for name, rows in self._rows_by_profile.items():
-            load_kw[rows] = world.sites.profile_kw[houses[rows], None] * world.conditions.profiles[name][day.steps]
+        if len(rows := self._profiled):
+            profiles = np.array([world.conditions.profiles[name][day.steps] for name in self._profile_names])
+            load_kw[rows] = world.sites.profile_kw[houses[rows], None] * profiles[self._profile_of_row]
         for deviation in world.deviations:
             hit = np.isin(houses, deviation.houses)
             during = (steps >= deviation.steps.start) & (steps < deviation.steps.stop)
