@@ -54,7 +54,7 @@ def with_meters(
         meter.iloc[homes] = np.resize(np.array(sorted(meters), object), len(homes))
     given = meter.notna()
     used = f"{meter.nunique()} of {counted(len(meters), 'meter')}"
-    notes.append(f"{source}: {used} give the base load of {counted(given.sum(), 'home')}")
+    notes.append(f"{source}: {used} used for the base load of {counted(given.sum(), 'home')}")
     households = households.reindex(columns=households.columns.union(["profile", "profile_kw"], sort=False))
     return households.assign(
         profile=meter.map(profile_name, na_action="ignore").where(given, households.profile),

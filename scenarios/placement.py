@@ -11,6 +11,7 @@ from agents.errors import InputError
 from agents.runtime.timeline import Timeline
 from grid.arrays import FloatArray
 from scenarios import limits
+from scenarios.input_settings import HouseholdSettings
 from scenarios.inventory import counted
 from scenarios.reference_data import peak_profile
 from scenarios.schema import ScenarioSettings
@@ -54,10 +55,7 @@ def place_homes(
         is_business = is_business[~is_device] | ~loads.profile.str.startswith(_SIMBENCH_HOMES).to_numpy()
     homes, businesses = loads[~is_business], loads[is_business]
 
-    by_power = np.where(
-        homes.kw <= settings.single_home_kw, 1, np.maximum(np.round(homes.kw / settings.kw_per_home), 1)
-    )
-    count = np.full(len(homes), settings.homes_per_load) if settings.homes_per_load else by_power
+    count = homes_on(homes.kw.to_numpy(), settings)
     if settings.file and not settings.keep_other_loads:
         count, businesses = np.zeros(len(homes)), businesses[:0]
     limits.check_count(count.sum(), limits.HOMES, "homes on its loads", source, "raise households.kw_per_home")
@@ -87,6 +85,13 @@ def place_homes(
     households = pd.concat([each for each in sites if len(each)] or sites[:1], ignore_index=True)
     used = set(households.get("profile", ()))
     return households, {name: values for name, values in profiles.items() if name in used}
+
+
+def homes_on(load_kw: FloatArray, settings: HouseholdSettings) -> FloatArray:
+    """How many homes each load stands for."""
+    if settings.homes_per_load:
+        return np.full(len(load_kw), float(settings.homes_per_load))
+    return np.where(load_kw <= settings.single_home_kw, 1.0, np.maximum(np.round(load_kw / settings.kw_per_home), 1))
 
 
 def _make_slack_generators_supply_points(net: pp.pandapowerNet) -> None:
