@@ -63,6 +63,8 @@ class Options(Settings):
     """The feeders to include."""
     homes_per_point: Annotated[int, Field(ge=1, le=10_000)] = _PAPER_HOMES
     """At each residential load point. Conventional load scales with it; limits do not."""
+    load_scale: Positive = 1.0
+    """Multiplies the conventional load."""
     ties: bool = False
     """Adds the open ties BS1 (line 68) and BS3 (line 70), where both their feeders are included."""
     generators: bool = False
@@ -97,7 +99,7 @@ def build(options: Options, timeline: Timeline) -> Network:
                 name = f"LP{point}"
                 buses[name] = pp.create_bus(net, 11.0, name=name, geodata=(x - 0.2, y + 0.4 * side))
                 add_line(lateral, f"L{lateral}", busbar, name, lateral_km, _LATERAL_KA)
-                households += _sites(buses[name], peak_kw, options.homes_per_point)
+                households += _sites(buses[name], peak_kw, options)
             previous = busbar
     for index, (name, start, end) in _TIES.items():
         if options.ties and start in buses and end in buses:
@@ -118,8 +120,9 @@ def _generator_sites(buses: dict[str, int], homes: int) -> pd.DataFrame:
     return sites.assign(is_home=False, profile="commercial", profile_kw=0.0, generator=1.0, answers_tariffs=0.0)
 
 
-def _sites(bus: int, peak_kw: float, homes: int) -> list[tuple[int, bool, str, float]]:
+def _sites(bus: int, peak_kw: float, options: Options) -> list[tuple[int, bool, str, float]]:
     """A commercial load point is one site."""
+    per_home_kw = options.load_scale * peak_kw / _PAPER_HOMES
     if peak_kw == _BUSINESS:
-        return [(bus, False, "commercial", peak_kw * homes / _PAPER_HOMES)]
-    return [(bus, True, "residential", peak_kw / _PAPER_HOMES)] * homes
+        return [(bus, False, "commercial", per_home_kw * options.homes_per_point)]
+    return [(bus, True, "residential", per_home_kw)] * options.homes_per_point
