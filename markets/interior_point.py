@@ -18,6 +18,9 @@ _ROUNDING_FLOOR = 1e-9
 """Below this, rounding can halt progress where duals are large, and the plan is already right to a watt."""
 _RESIDUAL_SHARE = 1e-10
 """Of the start's infeasibility. Every constraint is linear, so a step of length α removes the share α of it."""
+_BOLD_ITERATIONS = {False: 18, True: 50}
+"""Without and with shared limits. Mehrotra's correction can cycle, so later iterations take plain centring steps."""
+_CAUTIOUS_CENTRING = 0.15
 _TO_BOUNDARY = 0.995
 _START_DUAL = 0.05
 
@@ -49,15 +52,17 @@ def solve(
         return 1 / np.maximum(measures[0], 1e-9), measures[1:] / bound_count
 
     with np.errstate(all="ignore"):
-        for _ in range(_MAX_ITERATIONS):
+        for iteration in range(_MAX_ITERATIONS):
             state.factorise(todo)
             if together and not rows.factorise(state.price_response(rows.group, rows.groups), state.power_kw()):
                 return None
             longest, mean = newton(np.zeros(len(devices)))
-            reachable = np.polyval(mean[::-1], np.minimum(longest, 1))
-            state.correct(todo)
-            rows.correct()
-            longest, mean = newton(np.maximum(mean[0] * (reachable / mean[0]) ** 3, _COMPLEMENTARITY / 4))
+            centring = np.full(len(devices), _CAUTIOUS_CENTRING)
+            if iteration < _BOLD_ITERATIONS[together]:
+                centring = (np.polyval(mean[::-1], np.minimum(longest, 1)) / mean[0]) ** 3
+                state.correct(todo)
+                rows.correct()
+            longest, mean = newton(np.maximum(mean[0] * centring, _COMPLEMENTARITY / 4))
             length = np.minimum(_TO_BOUNDARY * longest, 1)
             state.advance(todo, length)
             rows.advance(length[0])

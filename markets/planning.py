@@ -41,7 +41,12 @@ def plan_devices(
     if bills:
         coupled |= bills.devices.getnnz(axis=0) > 0
     power_kw, shadow_price = np.zeros(price.shape), np.zeros(limits.max_kw.shape)
-    for rows, shared in ((~coupled, SharedLimits.none((~coupled).sum(), devices.periods)), (coupled, limits[coupled])):
+    alone = ~coupled
+    if price_sensitivity:
+        # Without a store, each period stands by itself, and the bounds below do the rest.
+        storeless = alone & ~devices.push.any(axis=1)
+        power_kw[storeless], alone = -price[storeless] / price_sensitivity, alone & ~storeless
+    for rows, shared in ((alone, SharedLimits.none(alone.sum(), devices.periods)), (coupled, limits[coupled])):
         if not rows.any():
             continue
         problem = (devices[rows], price[rows], price_sensitivity, shared)
