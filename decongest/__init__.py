@@ -20,6 +20,7 @@ _HOMES = {
     "agents.runtime.registry": ("register",),
     "agents.settings": ("Settings",),
     "agents.strategies.base": ("AggregatorStrategy", "DeviceStrategy", "HouseStrategy", "SelectionStrategy"),
+    "agents.strategies.customers": ("CustomerStrategy",),
     "decongest.comparison": ("compare",),
     "decongest.exporting": ("export",),
     "decongest.report": ("write_report",),
