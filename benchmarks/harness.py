@@ -1,7 +1,13 @@
 """What the benchmarks share."""
 
+import json
+import subprocess
+import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
 from typing import Any, NamedTuple
 
 
@@ -24,3 +30,40 @@ def cpu_seconds(work: Callable[[], Any], repeats: int = 1) -> float:
         work()
         times.append(time.process_time() - start)
     return min(times)
+
+
+class Cost(NamedTuple):
+    seconds: float
+    """Processor time, from loading the scenario to the last table."""
+    steps: int
+    peak_mb: float
+    folder_mb: float
+
+
+def cost_of_run(scenario: str, settings: dict[str, Any]) -> Cost:
+    """In a fresh process, so that its memory is its own. Imports and compilation are not counted."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_cost_of_run, scenario, settings).result()
+
+
+def _cost_of_run(scenario: str, settings: dict[str, Any]) -> Cost:
+    import resource
+
+    import decongest
+
+    with tempfile.TemporaryDirectory() as scratch:
+        decongest.run(decongest.load_scenario("dutch-lv", days=1), Path(scratch, "first"), report=False)
+        start = time.process_time()
+        run = decongest.run(decongest.load_scenario(scenario, settings), Path(scratch, "run"), report=False)
+        seconds = time.process_time() - start
+        decongest.write_report(run)
+        size = sum(path.stat().st_size for path in run.folder.rglob("*"))
+    return Cost(seconds, run.summary["steps"], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3, size / 1e6)
+
+
+def in_own_environment(package: str, script: str, given: dict[str, Any]) -> Any:
+    """Runs a script of `rivals/` with a package installed apart from ours. JSON goes in, and JSON comes out."""
+    command = ["uv", "run", "--quiet", "--no-project", "--isolated", "--with", package, "python"]
+    path = Path(__file__).parent / "rivals" / script
+    done = subprocess.run([*command, path], input=json.dumps(given), stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
