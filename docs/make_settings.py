@@ -1,0 +1,78 @@
+"""Writes settings.md from the declarations in the code: python docs/make_settings.py"""
+
+import json
+import typing
+from collections.abc import Iterator
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from agents.runtime.registry import registered, roles
+from scenarios import networks
+from scenarios.problems import models_in
+from scenarios.schema import ScenarioSettings
+
+PAGE = Path(__file__).with_name("settings.md")
+INTRODUCTION = """# Settings
+
+Every setting of a scenario, with its default. Give one in a TOML file, with `--set KEY=VALUE`, or in Python as
+`load_scenario(name, {"KEY": value})`. [Scenarios](scenarios.md) describes the file. Units are in the names, and money
+is in the scenario's currency. Where a default is `[lowest, highest]` for a device, each device draws its own value, and
+a single number gives all the same.
+
+`python docs/make_settings.py` writes this page from the code.
+"""
+
+
+def default_of(field) -> str:
+    if field.is_required():
+        return "required"
+    value = field.get_default(call_default_factory=True)
+    return "none" if value is None else f"`{json.dumps(value, default=str, ensure_ascii=False)}`"
+
+
+def section(title: str, settings: type[BaseModel], prefix: str, same_as: dict[str, str]) -> Iterator[str]:
+    """`same_as` remembers where each setting was listed, so that inherited ones are listed once."""
+    rows, nested, repeated = [], [], {}
+    for name, field in settings.model_fields.items():
+        groups, is_list = list(models_in(field.annotation)), typing.get_origin(field.annotation) is tuple
+        key = f"{prefix}{name}"
+        nested += [(f"`[[{key}]]`" if is_list else f"`[{key}]`", group, f"{key}.") for group in groups]
+        if groups and not is_list:
+            continue
+        meaning = " ".join((field.description or "").split())
+        if typing.get_origin(field.annotation) is typing.Literal and "`" not in meaning:
+            meaning += " One of " + ", ".join(f"`{each}`" for each in typing.get_args(field.annotation)) + "."
+        row = f"| `{name}` | {default_of(field)} | {meaning} |"
+        if row in same_as and name not in settings.__annotations__:
+            repeated.setdefault(same_as[row], []).append(f"`{name}`")
+        else:
+            same_as.setdefault(row, title)
+            rows.append(row)
+    if rows or repeated:
+        yield f"### {title}\n"
+        yield from (f"As in {where}: {', '.join(names)}.\n" for where, names in repeated.items())
+    if rows:
+        yield "\n".join(["| Setting | Default | Meaning |", "|---|---|---|", *rows, ""])
+    for inner in nested:
+        yield from section(*inner, same_as)
+
+
+def page() -> str:
+    parts, same_as = [INTRODUCTION, "## The scenario\n"], {}
+    parts += section("Top level", ScenarioSettings, "", same_as)
+    parts.append("## Shipped networks\n")
+    for name in networks.shipped_networks():
+        parts += section(f"`[grid.options]` of `{name}`", networks.options_of(name), "grid.options.", same_as)
+    tables = {"devices": ["device type"], "mechanisms": ["mechanism"]}
+    tables["strategies"] = [role for role in roles() if role not in ("device type", "mechanism")]
+    for table, table_roles in tables.items():
+        parts.append(f"## {table.capitalize()}\n")
+        for name, plugin in (each for role in table_roles for each in registered(role).items()):
+            if plugin.is_built_in():
+                parts += section(f"`[{table}.{name}]`", plugin.Settings, f"{table}.{name}.", same_as)
+    return "\n".join(parts)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
