@@ -15,7 +15,7 @@ from markets.shared_limits import SharedLimits
 _MAX_ITERATIONS = 120
 _COMPLEMENTARITY = 1e-12
 _ROUNDING_FLOOR = 1e-9
-"""Below this, rounding can halt progress where duals are large, and the plan is already right to a watt."""
+"""Below this, rounding can halt progress, and the plan is right to a watt. It grows as the largest price squared."""
 _RESIDUAL_SHARE = 1e-10
 """Of the start's infeasibility. Every constraint is linear, so a step of length α removes the share α of it."""
 _BOLD_ITERATIONS = {False: 18, True: 50}
@@ -68,7 +68,8 @@ def solve(
             rows.advance(length[0])
             residual *= 1 - length
             reached = np.polyval(mean[::-1], length)
-            stalled = (reached < _ROUNDING_FLOOR) & (reached > mean[0] / 4)
+            floor = _ROUNDING_FLOOR * max(rows.shadow_prices().max(initial=0) / 20, 1) ** 2
+            stalled = (reached < floor) & (reached > mean[0] / 4)
             done = ((reached < _COMPLEMENTARITY) | stalled) & (residual < _RESIDUAL_SHARE)
             todo = todo[~done[todo]]
             if not len(todo):

@@ -67,6 +67,17 @@ def test_the_structured_solver_agrees_with_piqp(seed):
         np.testing.assert_allclose(ours[0], theirs[0], atol=2e-3)
 
 
+@pytest.mark.parametrize("penalty", [100.0, 1000.0])
+def test_limits_that_cannot_be_met_end_at_the_penalty(penalty):
+    random = np.random.default_rng(5)
+    devices = random_devices(random, count=12)
+    price = np.tile(random.normal(0.12, 0.1, PERIODS), (len(devices), 1))
+    limits = replace(random_limits(random, devices), penalty_per_kwh=np.full(3, penalty))
+    ours, theirs = (solver.solve(devices, price, 0.002, limits) for solver in (interior_point, sparse_qp))
+    assert ours[1].max() == pytest.approx(penalty)
+    np.testing.assert_allclose(ours[0], theirs[0], atol=0.05)
+
+
 @pytest.mark.parametrize("seed", range(25))
 def test_devices_that_plan_alone_with_the_shadow_prices_reach_the_joint_plan(seed):
     random = np.random.default_rng(seed)
