@@ -55,6 +55,8 @@ class Model(mesa.Model):
         self.assigner = Assigner(self)
         self.current = world.timeline.step(0)
         self.next_step = 0
+        self.notes: list[str] = []
+        """What a user should know about how the agents were set up."""
         self.solver_trouble: Counter[str] = Counter()
         self._outlook: Outlook | None = None
 

@@ -28,6 +28,7 @@ class Simulation:
             self.model = Model(world, scenario)
         except GridError as error:
             raise InputError(f"{scenario.grid.network}: {error}") from None
+        self.notes += self.model.notes
         while self.model.next_step < world.timeline.first:
             self.model.step()
         self.model.forget_warm_up()

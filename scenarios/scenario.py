@@ -15,6 +15,18 @@ from scenarios.plugins import load_plugins
 from scenarios.problems import Problem, dotted, problems_in, refuse
 from scenarios.schema import ScenarioSettings
 
+_ABOUT_INPUTS = (
+    "start",
+    "days",
+    "step_minutes",
+    "time_zone",
+    "currency",
+    "grid",
+    "weather",
+    "prices",
+    "households",
+    "plugins",
+)
 _NOT_STRATEGIES = ("device type", "mechanism")
 
 
@@ -88,7 +100,9 @@ def _resolve(layers: Sequence[Layer]) -> Scenario:
     sound = {name: value for name, value in values.items() if all(each.key[:1] != (name,) for each in problems)}
     if all(problem.key for problem in problems):
         problems += _problems_with_names(Scenario(**sound))
-    refuse([_with_source(problem, expanded) for problem in problems])
+    # Input files can still be checked if no problem touches how they are read.
+    readable = problems and all(problem.key and problem.key[0] not in _ABOUT_INPUTS for problem in problems)
+    refuse([_with_source(problem, expanded) for problem in problems], Scenario(**sound) if readable else None)
     scenario = Scenario(**values)
     scenario._origin = _Origin(layers, notes)
     return scenario

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from agents.errors import InputError
 from agents.mechanisms.base import Mechanism
 from agents.messages import SIGNALS
 from agents.protocols import foresee_grid
@@ -120,7 +119,7 @@ class LocalFlexibilityMarket(Mechanism):
     def __init__(self, model: Model, settings: LfsaSettings) -> None:
         super().__init__(model, settings)
         if not len(model.transformers):
-            raise InputError("lfsa relieves transformers, and this grid has none; choose a mechanism for lines")
+            model.notes.append("lfsa relieves transformers and this grid has none, so it buys nothing; try swap")
         ((rule, _),) = model.assigner.groups(SelectionStrategy.role, [model.lfsa.name], settings.rule)
         self._rule: SelectionStrategy = rule
         self._rounds = settings.rounds if rule.name == "cover" else 1
@@ -130,7 +129,7 @@ class LocalFlexibilityMarket(Mechanism):
 
     def real_time(self, step: Step) -> Conversation:
         model = self.model
-        for _ in range(self._rounds):
+        for _ in range(self._rounds if len(model.transformers) else 0):
             yield from foresee_grid(model)
             if not self._dso_warns_transformers():
                 return

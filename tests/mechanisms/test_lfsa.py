@@ -4,6 +4,7 @@ import pytest
 
 import decongest
 from tests.support import (
+    SMALL_RBTS,
     TIGHT_LV,
     assert_energy_balances,
     assert_money_balances,
@@ -98,6 +99,7 @@ def test_pandapower_as_the_solver_gives_the_same_summary(simulate):
             assert reference[key] == pytest.approx(value, rel=1e-6, abs=1e-6), key
 
 
-def test_a_grid_without_a_transformer_is_refused():
-    with pytest.raises(decongest.InputError, match="has none"):
-        decongest.Simulation(decongest.load_scenario("rbts-tariff", mechanism="lfsa"))
+def test_on_a_grid_without_a_transformer_it_says_that_it_buys_nothing(simulate):
+    summary = simulate("rbts-tariff", SMALL_RBTS, mechanism="lfsa").summary
+    assert any("this grid has none" in note for note in summary["notes"])
+    assert summary["flexibility_cost"] == 0
