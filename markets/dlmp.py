@@ -4,6 +4,7 @@ The DSO plans the devices that answer tariffs, together with its converters, wit
 The prices are that problem's duals. It is strictly convex, so devices that plan alone under them reach the same plan.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -35,7 +36,8 @@ _CONVERTER_COST_PER_KWH = 0.004
 class Pricing:
     """What the DSO knows a day ahead."""
 
-    security: Security
+    securities: Sequence[Security]
+    """[period], for the grid as it will be switched."""
     converters: Converters
     demand: Demand
     energy_per_kwh: FloatArray
@@ -142,7 +144,7 @@ class _Search:
         price = plan.shadow_price_per_kwh[np.arange(len(cuts)), period]
         price = np.where(price > _NO_PRICE, price, 0.0)
         self.cuts = replace(cuts, price_per_kwh=price, idle_rounds=(cuts.idle_rounds + 1) * (price == 0))
-        cells = _PART_OF_KIND[pricing.security.kind_of(cuts.row)] * self._periods + period
+        cells = _PART_OF_KIND[pricing.securities[0].kind_of(cuts.row)] * self._periods + period
         by_cell = sum_by(cells, cuts.weights[:, : self._nodes] * price[:, None], len(PARTS) * self._periods)
         self._parts = by_cell.reshape(len(PARTS), self._periods, -1).transpose(0, 2, 1)  # (80), (82) and (83)
         self._parts[-1] = self._loss_per_kwh
@@ -181,7 +183,7 @@ class _Search:
         rows = rows[np.argsort(-excess[rows], kind="stable")]
         # Phases of one bus share an unbalance, and lines in series a flow: of equal excesses, one will do.
         rows = rows[np.abs(np.diff(excess[rows], prepend=np.inf)) > 1e-6]
-        kinds = self._pricing.security.kind_of(rows)
+        kinds = self._pricing.securities[0].kind_of(rows)
         return np.concatenate([rows[kinds == kind][:most] for kind, most in enumerate(_NEW_CUTS)])
 
     def _tangents(self, rows: IntArray, step: int, x: FloatArray) -> Cuts:
@@ -198,8 +200,8 @@ class _Search:
         set_points = [converters.realised(converters.from_controls(controls)) for controls in self._controls.T]
         self._set_points = np.repeat(set_points, demand.period_steps, axis=0)
         self._readings = [
-            self._pricing.security.read(load_kva + converters.by_node(power))
-            for load_kva, power in zip(self._load_kva, self._set_points, strict=True)
+            self._pricing.securities[step // demand.period_steps].read(load_kva + converters.by_node(power))
+            for step, (load_kva, power) in enumerate(zip(self._load_kva, self._set_points, strict=True))
         ]
         self._best_readings: dict[int, Reading] = {}
 
@@ -209,6 +211,6 @@ class _Search:
         if self._readings[step].worst <= 0 or not len(pricing.converters):
             return self._readings[step]
         if step not in self._best_readings:
-            problem = (pricing.security, pricing.converters, self._load_kva[step], self._set_points[step])
+            problem = (self._readings[step].security, pricing.converters, self._load_kva[step], self._set_points[step])
             self._best_readings[step] = relieve(*problem)[1]
         return self._best_readings[step]

@@ -89,7 +89,7 @@ class Dlmp(Mechanism):
                 device_prices += tariff[demand.nodes] * demand.answers_tariffs[:, None]
         points = [point for each in model.mechanisms if isinstance(each, Sop) for point in each.points]
         return Pricing(
-            security=security_of(model),
+            securities=[security_of(model, grid) for grid in model.plant.grids_over(model.planning_window(day))],
             converters=Converters.on(dso.grid, points),
             demand=demand,
             energy_per_kwh=energy_per_kwh,
@@ -113,7 +113,7 @@ class Dlmp(Mechanism):
         step = int(prices.worst_excess[: len(day)].argmax())
         if prices.worst_excess[step] > max(TOLERANCE - pricing.margin, 0.0):
             at = self.model.timeline.step(day.first + step).time
-            self._report(day, "not solved", worst=pricing.security.name(prices.worst_row[step]), at=at, **details)
+            self._report(day, "not solved", worst=pricing.securities[0].name(prices.worst_row[step]), at=at, **details)
         else:
             self._report(day, "not needed" if prices.outcome == "not needed" else "solved", **details)
 

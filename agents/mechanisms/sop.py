@@ -16,6 +16,7 @@ from agents.runtime.journal import FINE, POWER
 from agents.runtime.registry import register
 from agents.runtime.timeline import Step
 from grid.arrays import ComplexArray
+from grid.base import Grid
 from grid.three_phase.grid import ThreePhaseGrid
 from markets.converters import Converters
 from markets.security import Security
@@ -25,9 +26,9 @@ if TYPE_CHECKING:
     from agents.model import Model
 
 
-def security_of(model: Model) -> Security:
-    """The limits that the DSO has to keep, on the grid as it stands."""
-    return Security(model.dso.grid, model.world.voltage_band_pu, model.world.max_unbalance_percent)
+def security_of(model: Model, grid: Grid) -> Security:
+    """The limits that the DSO has to keep."""
+    return Security(grid, model.world.voltage_band_pu, model.world.max_unbalance_percent)
 
 
 @register
@@ -62,7 +63,7 @@ class Sop(Mechanism):
         yield from protocols.foresee_grid(model)
         if self._dispatcher is None or self._dispatcher.security.grid is not dso.grid:
             converters = Converters.on(dso.grid, self.points)
-            self._dispatcher = Dispatcher(security_of(model), converters, model.world.sites.node)
+            self._dispatcher = Dispatcher(security_of(model, dso.grid), converters, model.world.sites.node)
         converters, overload_kw = self._dispatcher.converters, dso.expected.overload_kw
         dispatch = self._dispatcher.dispatch(dso.expected_kw + 1j * dso.expected_kvar)
         self._set(converters.by_node(dispatch.set_points))

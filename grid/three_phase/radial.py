@@ -35,8 +35,8 @@ class Tree:
     """Bus rows, and the admittance there. That includes whole spurs on which nothing draws power."""
 
 
-def as_tree(assembly: Assembly, loaded_rows: IntArray) -> Tree | None:
-    """None if the circuit has a loop or several sources. Power may be drawn only in `loaded_rows`."""
+def as_tree(assembly: Assembly, occupied: IntArray) -> Tree | None:
+    """None if the circuit has a loop or several sources. Power may be drawn only at the `occupied` nodes."""
     circuit = assembly.circuit
     between: dict[int, dict[int, list[Branch]]] = defaultdict(lambda: defaultdict(list))
     for branch in circuit.branches:
@@ -63,7 +63,7 @@ def as_tree(assembly: Assembly, loaded_rows: IntArray) -> Tree | None:
     for row, (branch, _) in enumerate(assembly.branch_rows):
         branch_rows[branch].append(row)
 
-    needed, sections = {source.bus, *assembly.node_keys["bus"][loaded_rows].tolist()}, []
+    needed, sections = {source.bus, *assembly.node_keys["bus"][occupied].tolist()}, []
     for bus in reversed(order[1:]):
         top, branches = above_of[bus], between[bus][above_of[bus]]
         above = np.intersect1d(rows_of[top], np.concatenate([assembly.terminals[branch] for branch in branches]))
