@@ -29,8 +29,8 @@ _DTYPES |= {pa.int32(): np.int32, pa.int64(): np.int64}
 def opened(path: Path, labels: Sequence[str] = ()) -> Iterator[pq.ParquetFile]:
     """`labels` are columns of text with few distinct values."""
     try:
-        with pq.ParquetFile(path, read_dictionary=labels or None, pre_buffer=False) as file:
-            yield file
+        with pa.OSFile(str(path)) as source:
+            yield pq.ParquetFile(source, read_dictionary=labels or None, pre_buffer=False)
     except BrokenPipeError:
         raise
     except (pa.ArrowException, OSError) as error:
@@ -50,12 +50,13 @@ class Table:
                 self.columns = file.schema_arrow.names
                 self._labels = [each.name for each in file.schema_arrow if _is_label(each)]
 
-    def read(self, stem: str, columns: Sequence[str] | None = None) -> Columns:
-        """One file's columns, or nothing if it has no rows. `time` comes as `step`."""
+    def read(self, stem: str, columns: Sequence[str] | None = None, agents: Collection[str] | None = None) -> Columns:
+        """One file's columns, or nothing if it has no rows, or plainly none of `agents`. `time` comes as `step`."""
         if stem not in self.files:
             return {}
         with opened(self.files[stem], self._labels) as file:
-            if not file.metadata.num_rows:
+            groups = map(file.metadata.row_group, range(file.num_row_groups))
+            if not any(self._may_hold(group, agents) for group in groups):
                 return {}
             read = _arrays(file.reader.read_all(self._positions(columns or self.columns), use_threads=False))
         if "time" in read:
@@ -64,12 +65,21 @@ class Table:
 
     def rows(self, stem: str, **any_of: Collection[Any]) -> list[dict[str, Any]]:
         """One file's rows, or those in which any of these columns has one of its values. Null is None or NaN."""
-        read = self.read(stem)
+        read = self.read(stem, agents=any_of["agent"] if any_of.keys() == {"agent"} else None)
         if read and any_of:
             found = [[value in values for value in read[name].tolist()] for name, values in any_of.items()]
             keep = np.flatnonzero(np.any(found, axis=0))
             read = {name: column[keep] for name, column in read.items()}
         return records(read)
+
+    def _may_hold(self, group: pq.RowGroupMetaData, agents: Collection[str] | None) -> bool:
+        if agents is None or not group.num_rows:
+            return bool(group.num_rows)
+        known = group.column(self.columns.index("agent")).statistics
+        if known is None or not known.has_min_max:
+            return True
+        first, last = known.min, known.max
+        return any(first <= name <= last for name in agents)
 
     def _positions(self, columns: Sequence[str]) -> list[int]:
         return [self.columns.index(name) for name in columns if name in self.columns]
@@ -81,7 +91,6 @@ class Panel(Table):
     def __init__(self, run: Run, name: str, keys: Sequence[str] = (), agents: Collection[str] | None = None) -> None:
         """With `agents`, it reads only theirs."""
         super().__init__(run, name)
-        self.name = name
         self._groups: dict[int, tuple[int, Array | slice]] = {}
         found: list[Columns] = []
         first = next((day for day in run.calendar.days if day.name in self.files), None)
@@ -96,20 +105,13 @@ class Panel(Table):
     ) -> Iterator[Columns]:
         for group in range(file.num_row_groups):
             stored = file.metadata.row_group(group)
-            if not stored.num_rows or (agents is not None and not self._may_hold(stored, agents)):
+            if not self._may_hold(stored, agents):
                 continue
             read = _arrays(file.reader.read_row_group(group, self._positions(keys)), slice(None, None, steps))
             entries = slice(None) if agents is None else np.flatnonzero([name in agents for name in read["agent"]])
             if isinstance(entries, slice) or len(entries):
                 self._groups[group] = (stored.num_rows // steps, entries)
                 yield {key: column[entries].copy() for key, column in read.items()}
-
-    def _may_hold(self, group: pq.RowGroupMetaData, agents: Collection[str]) -> bool:
-        known = group.column(self.columns.index("agent")).statistics
-        if known is None or not known.has_min_max:
-            return True
-        first, last = known.min, known.max
-        return any(first <= name <= last for name in agents)
 
     def parts(self, day: RunDay, columns: Sequence[str]) -> Iterator[Columns]:
         """Those of the columns that it has, as [entry, step], some entries at a time."""
@@ -137,7 +139,7 @@ class Panel(Table):
 
 def records(columns: Mapping[str, Array]) -> list[dict[str, Any]]:
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-    return [dict(zip(columns, row, strict=True)) for row in rows]
+    return [dict(zip(columns, row, strict=False)) for row in rows]
 
 
 def _joined(parts: Sequence[Columns], join: Callable[[list[Array]], Array]) -> Columns:

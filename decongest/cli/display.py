@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from agents.errors import InputError
 from decongest.figures import extent_of, figures_for
 from decongest.run_folder import Run
 from decongest.wording import counted
@@ -19,7 +20,11 @@ def progress_bar(label: str, unit: str) -> Iterator[Callable[[int, int], None]]:
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TextColumn(unit))
     with Progress(*columns, TimeRemainingColumn(elapsed_when_finished=True), console=Console(stderr=True)) as bar:
         task = bar.add_task(label, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+        try:
+            yield lambda done, total: bar.update(task, completed=done, total=total)
+        except InputError:
+            bar.update(task, visible=False)
+            raise
 
 
 def print_notes(notes: Iterable[str]) -> None:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -212,16 +212,19 @@ def is_device(agent: Mapping[str, Any]) -> bool:
 def _heard(now: Values, aggregator: str) -> str:
     if "signal" not in now:
         return ""
-    signal, own = now["signal"], now.get("aggregator_signal", now["signal"])
-    if not is_known(signal):
-        text = "Heard no signal, and fell back on local control. "
-    elif abs(signal - own) > _SAME_SIGNAL:
-        text = f"Was told signal {signal:.2f}, moved from {aggregator}'s own {own:.2f}. "
-    else:
-        text = f"Was told signal {signal:.2f}. "
-    if is_known(now.get("planned_kw")):
+    text = _signal(now["signal"], now.get("aggregator_signal", now["signal"]), aggregator)
+    if "planned_kw" in now and is_known(now["planned_kw"]):
         text += f"Its plan said {now['planned_kw']:.2f} kW. "
     return text + "An instruction limited its power. " if now["instructed"] else text
+
+
+@lru_cache(maxsize=4096)
+def _signal(signal: float, own: float, aggregator: str) -> str:
+    if not is_known(signal):
+        return "Heard no signal, and fell back on local control. "
+    if abs(signal - own) > _SAME_SIGNAL:
+        return f"Was told signal {signal:.2f}, moved from {aggregator}'s own {own:.2f}. "
+    return f"Was told signal {signal:.2f}. "
 
 
 def _drew(now: Values) -> str:

@@ -1,16 +1,16 @@
 // Plotly charts. Those over time share one zoom.
 
 const overTime = [];
-let everyStepMs;
+let times;
 
 function withTime({ steps, ...trace }) {
-  if (steps) return { ...trace, x: Float64Array.from(steps, localMs) };
-  everyStepMs ??= Float64Array.from({ length: clock.steps + 1 }, (_, step) => localMs(step));
+  times ??= Array.from({ length: clock.steps + 1 }, (_, step) => timeText(step));
+  if (steps) return { ...trace, x: Array.from(steps, (step) => times[step]) };
   // A value holds until its step ends, so the last one is drawn there too.
   const y = new Float32Array(trace.y.length + 1);
   y.set(trace.y);
   y[trace.y.length] = trace.y.at(-1);
-  return { ...trace, y, x: everyStepMs.slice(0, y.length) };
+  return { ...trace, y, x: times.slice(0, y.length) };
 }
 
 function shareZoom(source, change) {

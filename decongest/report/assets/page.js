@@ -13,14 +13,10 @@ function revived(_, value) {
 const { clock, blocks } = JSON.parse(document.getElementById("data").textContent, revived);
 const drawers = {};
 
-// Local time in the run's zone, as milliseconds that read correctly when taken for UTC.
-function localMs(step) {
-  const [, offsetS] = clock.offsets.findLast(([first]) => first <= step);
-  return (clock.start_s + step * clock.step_s + offsetS) * 1000;
-}
-
+// Local time in the run's zone. Charts get this text, because Plotly would move numbers to the reader's zone.
 function timeText(step) {
-  return new Date(localMs(step)).toISOString().slice(0, 16).replace("T", " ");
+  const [, offsetS] = clock.offsets.findLast(([first]) => first <= step);
+  return new Date((clock.start_s + step * clock.step_s + offsetS) * 1000).toISOString().slice(0, 16).replace("T", " ");
 }
 
 function make(tag, className, text = "", style = {}) {
