@@ -12,6 +12,8 @@ import numpy as np
 
 from grid.arrays import BoolArray, FloatArray, IntArray
 
+_ALIKE_COSINE = 0.7
+
 
 @dataclass(frozen=True)
 class Cuts:
@@ -49,9 +51,19 @@ class Cuts:
     def __len__(self) -> int:
         return len(self.row)
 
-    def __getitem__(self, cuts: BoolArray) -> Self:
+    def __getitem__(self, cuts: BoolArray | IntArray | slice) -> Self:
         return type(self)(*(getattr(self, field.name)[cuts] for field in fields(self)))
 
     def excess(self, x: FloatArray) -> FloatArray:
         """What each foresees at `x`."""
         return np.asarray((self.weights @ x - self.bound_kw) * self.excess_per_kw)
+
+    def unlike(self, others: Self, most: int) -> Self:
+        """The first few that point another way than `others` and than each other."""
+        weights = np.vstack([others.weights, self.weights])
+        directions = weights / np.linalg.norm(weights, axis=1, keepdims=True)
+        taken = list(range(len(others)))
+        for cut in range(len(others), len(weights)):
+            if len(taken) < len(others) + most and (directions[taken] @ directions[cut] < _ALIKE_COSINE).all():
+                taken.append(cut)
+        return self[np.array(taken[len(others) :], np.int64) - len(others)]

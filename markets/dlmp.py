@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from grid.arrays import BoolArray, FloatArray, IntArray, sum_by
+from grid.arrays import FloatArray, IntArray, sum_by
 from markets.bills import Bills
 from markets.converters import Converters
 from markets.cuts import Cuts
@@ -24,8 +24,9 @@ PARTS = ("congestion", "voltage", "unbalance", "loss")
 _PART_OF_KIND = np.array([0, 1, 1, 2])
 TOLERANCE = 0.2
 """How far the AC power flow may be from the linear model in the end, on the scale of `markets.security`."""
-_NEW_CUTS = (6, 2, 2, 1)
-"""The most of each kind of limit, for each period in each round."""
+_NEW_CUTS = 8
+"""The most for branches, and again for buses, for each period in each round."""
+_BUSES_TRIED = 100
 _IDLE_ROUNDS_KEPT = 3
 _NO_PRICE = 1e-7
 _CONVERTER_COST_PER_KWH = 0.004
@@ -153,38 +154,41 @@ class _Search:
 
     def improve_cuts(self) -> bool:
         """Makes the cuts agree with the AC power flow of the plan. Returns False if they did already."""
-        demand, margin = self._pricing.demand, self._pricing.margin
-        answers = demand.answers_tariffs
-        x = np.vstack([demand.flexible_kw(self._plan_kw * answers[:, None]), self._controls]).T
-        cuts, parts, changed = self.cuts[self.cuts.idle_rounds <= _IDLE_ROUNDS_KEPT], [], False
-        for period, steps in enumerate(np.arange(len(self._readings)).reshape(self._periods, -1)):
-            own = cuts[cuts.step // demand.period_steps == period]
-            actual = np.array([self._readings[step].excess for step in steps])
-            actual += np.array([[100.0 * self._readings[step].collapsed] for step in steps])
-            foreseen = own.excess(x[period])
-            # A cut that sets a price, and sees less room than there is, gives way to a new tangent.
-            too_tight = (own.price_per_kwh > 0) & (foreseen - actual[own.step - steps[0], own.row] > TOLERANCE)
-            known = np.full(actual.shape[1], -margin)
-            np.maximum.at(known, own.row, foreseen)
-            worst = actual.max(axis=0)
-            new_rows = self._most_broken(worst, worst - known > TOLERANCE)
-            # So does one that the plan breaks anyway; if both stayed, their penalties would add up.
-            given_up = np.isin(own.row, new_rows) & (foreseen > TOLERANCE - margin)
-            rows = np.union1d(new_rows, own.row[too_tight])
-            worst_step = steps[actual[:, rows].argmax(axis=0)]
-            added = [self._tangents(rows[worst_step == step], step, x[period]) for step in np.unique(worst_step)]
-            parts += [own[~(too_tight | given_up)], *added]
-            changed |= any(added)
-        self.cuts = Cuts.join(parts)
-        return changed
+        demand = self._pricing.demand
+        x = np.vstack([demand.flexible_kw(self._plan_kw * demand.answers_tariffs[:, None]), self._controls]).T
+        cuts = self.cuts[self.cuts.idle_rounds <= _IDLE_ROUNDS_KEPT]
+        by_period = [
+            self._improved(cuts[cuts.step // demand.period_steps == period], steps, x[period])
+            for period, steps in enumerate(np.arange(len(self._readings)).reshape(self._periods, -1))
+        ]
+        self.cuts = Cuts.join([part for parts in by_period for part in parts])
+        return any(added for _, added in by_period)
 
-    def _most_broken(self, excess: FloatArray, broken: BoolArray) -> IntArray:
-        rows = np.flatnonzero(broken)
-        rows = rows[np.argsort(-excess[rows], kind="stable")]
-        # Phases of one bus share an unbalance, and lines in series a flow: of equal excesses, one will do.
-        rows = rows[np.abs(np.diff(excess[rows], prepend=np.inf)) > 1e-6]
-        kinds = self._pricing.securities[0].kind_of(rows)
-        return np.concatenate([rows[kinds == kind][:most] for kind, most in enumerate(_NEW_CUTS)])
+    def _improved(self, cuts: Cuts, steps: IntArray, x: FloatArray) -> tuple[Cuts, Cuts]:
+        """Of one period: the cuts that stay, and the new ones."""
+        margin, kind_of = self._pricing.margin, self._pricing.securities[0].kind_of
+        actual = np.array([self._readings[step].excess + 100.0 * self._readings[step].collapsed for step in steps])
+        worst, foreseen = actual.max(axis=0), cuts.excess(x)
+        known = np.full(len(worst), -margin)
+        np.maximum.at(known, cuts.row, foreseen)
+        broken = worst - known > TOLERANCE
+        # A cut gives way to a new tangent if it sets a price and sees less room than there is. So does a mistaken
+        # one that the plan breaks anyway: if both stayed, their penalties would add up.
+        given_up = foreseen > TOLERANCE - margin
+        too_tight = (cuts.price_per_kwh > 0) & (foreseen - actual[cuts.step - steps[0], cuts.row] > TOLERANCE)
+        stale = too_tight | (given_up & broken[cuts.row])
+        renewed = np.unique(cuts.row[stale])
+        broken[renewed] = False
+        ranked = np.flatnonzero(broken)[np.argsort(-worst[broken], kind="stable")]
+        branches, buses = ranked[kind_of(ranked) == 0], ranked[kind_of(ranked) > 0]
+        rows = np.concatenate([renewed, branches[:_NEW_CUTS], buses[:: len(buses) // _BUSES_TRIED + 1]])
+        worst_step = steps[actual[:, rows].argmax(axis=0)]
+        new = Cuts.join([cuts[:0], *(self._tangents(rows[worst_step == at], at, x) for at in np.unique(worst_step))])
+        new = new[np.argsort(-worst[new.row], kind="stable")]
+        # Neighbouring buses have nearly the same voltage: the worst stands for them all, also once it is given up.
+        certain = np.isin(new.row, renewed) | (kind_of(new.row) == 0)
+        others = new[~certain].unlike(cuts[given_up & (kind_of(cuts.row) > 0)], _NEW_CUTS)
+        return cuts[~stale], Cuts.join([new[certain], others])
 
     def _tangents(self, rows: IntArray, step: int, x: FloatArray) -> Cuts:
         excess, slopes = self._readings[step].tangents(rows)

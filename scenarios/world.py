@@ -12,19 +12,20 @@ from grid.balanced import BalancedGrid
 from grid.base import Grid, GridError, Limit
 from grid.three_phase.circuit import Circuit
 from grid.three_phase.grid import ThreePhaseGrid
-from scenarios.conditions import prices_of, weather_of
+from scenarios.conditions import prices_of, solar_of, weather_of
+from scenarios.limits import check_steps
 from scenarios.network import Network, load_network
 from scenarios.problems import refuse
 from scenarios.reference_data import standard_profile
 from scenarios.scenario import Scenario
 from scenarios.schema import LoadEvent, OutageEvent
 from scenarios.sites import make_sites
-from scenarios.solar import pv_yield
 from scenarios.three_phase import on_three_phases
 
 
 def build_world(scenario: Scenario) -> tuple[World, list[str]]:
     """The world, and notes on how its inputs were read. Raises `InputError` with the problems of all inputs."""
+    check_steps(scenario.days, scenario.step_minutes)
     timeline = Timeline(scenario.start, scenario.days, scenario.step_minutes, scenario.time_zone, scenario.warm_up_days)
     notes, problems = list(scenario.notes), list[str]()
 
@@ -51,8 +52,7 @@ def build_world(scenario: Scenario) -> tuple[World, list[str]]:
         deviations, outages = _events(scenario, timeline, network, grid, notes)
     refuse(problems)
 
-    place = (scenario.weather.latitude, scenario.weather.longitude)
-    solar = pv_yield(timeline, *weather, *place) if "pv" in scenario.devices else np.zeros((1, len(timeline)))
+    solar = solar_of(scenario, timeline, weather)
     conditions = Conditions(*weather, prices, standard_profile("h25", timeline), solar, network.profiles)
     world = World(
         timeline,

@@ -20,6 +20,7 @@ from scenarios import limits
 from scenarios.input_settings import HouseholdSettings
 from scenarios.inventory import counted, some_of
 from scenarios.network import Network
+from scenarios.placement import homes_on
 
 _VOLTAGE_EXPONENTS = {2: 2.0, 5: 1.0}
 """By OpenDSS's load model."""
@@ -34,8 +35,7 @@ def read_opendss(path: Path, notes: list[str], settings: HouseholdSettings | Non
     circuit, settings = read_circuit(path, notes), settings or HouseholdSettings()
     loads = [load for load in circuit.loads if load.p_kw >= 0]
     kw = np.array([load.p_kw for load in loads])
-    count = np.where(kw <= settings.single_home_kw, 1, np.maximum(np.round(kw / settings.kw_per_home), 1))
-    count[:] = 0 if settings.file and not settings.keep_other_loads else settings.homes_per_load or count
+    count = homes_on(kw, settings) * (settings.keep_other_loads or not settings.file)
     limits.check_count(count.sum(), limits.HOMES, "homes on its loads", path.name, "raise households.kw_per_home")
     if count.sum():
         homes = counted(count.sum(), "home")
