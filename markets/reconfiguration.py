@@ -106,7 +106,7 @@ class _Search:
         bound = cost if solved else 0.0
         if solved and self._topologies.all is None:
             relaxed = self._relax(self._router(self._pool), plan_kw, self._flows(schedule, plan_kw))
-            bound = relaxed[1] if relaxed else 0.0
+            bound = relaxed[1] if relaxed else 0.0  # No cost is negative.
         return SearchResult(solved, schedule, cost, min(bound, cost), len(self._compared))
 
     def _with_devices(self) -> SearchResult | None:

@@ -48,6 +48,7 @@ class Router:
         model, price, self._unit_kw = pool.evened()
         self._periods = model.periods
         self._devices = device_program(model, price + model.cost_per_kwh[:, None], price_sensitivity)
+        self._most_kw = np.maximum(pool.demand.model.max_kw, -pool.demand.model.min_kw).sum(axis=0).max()
         self._buses = np.flatnonzero(supplied[:-1])
         self._live = supplied[graph.ends[:, 0]] & supplied[graph.ends[:, 1]]
         edges = np.repeat(np.arange(len(graph.ends)), 2)
@@ -71,7 +72,8 @@ class Router:
             power=sparse.identity(own + flows, format="csr"),
         )
         bound_kw = np.append(edges.forward_kw[used], edges.backward_kw[used])
-        applies = np.isfinite(bound_kw)
+        # A limit that no flow can reach only harms the solver: some networks state 99,999 kA for "none".
+        applies = bound_kw < np.abs(load_kw).sum(axis=0).max() + self._most_kw
         flow, count = program.power[own:], int(applies.sum())
         limits = sparse.vstack([flow, -flow], format="csr")[applies]
         answer = solve_coupled(

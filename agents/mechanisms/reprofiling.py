@@ -174,7 +174,7 @@ class Reprofiling(Mechanism):
         """Returns the name of the worst limit, and the relief that all of them need."""
         dso, periods = self.model.dso, room.left.shape[1]
         rows = LimitRows.of(grids, periods, room.tight(grids))
-        room_kw = rows.in_kw(room.left)
+        room_kw = rows.in_kw(np.where(room.broken, room.left, np.maximum(room.left, 0.0)))
         dso.send(self.model.lfsa, ReliefRequest(period=period, shares=rows.shares, room_kw=room_kw))
         worst = room.severity[:, period].argmax()
         element, needed_kw = (
