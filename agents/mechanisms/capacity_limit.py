@@ -67,6 +67,8 @@ class CapacityLimit(Service):
         super().__init__(model, settings)
         self._caps: dict[int, dict[int, Cap]] = {}
         """By day and aggregator, as the aggregators have heard them."""
+        self._targets: dict[int, dict[int, Cap]] = {}
+        """The same as they mean to keep them."""
         self._contracts: dict[int, Cap] = {}
         """By aggregator, with one column: the fixed caps."""
         self._contracted = np.zeros(0, np.int64)
@@ -77,7 +79,8 @@ class CapacityLimit(Service):
         model, review = self.model, PlanReview(self.model, day)
         planners = [Planner(aggregator, day) for aggregator in model.aggregators]
         self._caps.pop(day.index - 2, None)
-        caps = self._caps.setdefault(day.index, {})
+        self._targets.pop(day.index - 2, None)
+        caps, targets = self._caps.setdefault(day.index, {}), self._targets.setdefault(day.index, {})
         yield from review.collect()
         overload_kw, limits, rounds = review.overloaded, review.broken, 0
         while self._dso_sends_caps(review, limits):
@@ -92,13 +95,14 @@ class CapacityLimit(Service):
         for index, cap in caps.items():
             planner, plan_kw = planners[index], planners[index].portfolio.plan_kw
             assert plan_kw is not None
+            targets[index] = planner.as_planned(cap, plan_kw)
             self.promise(planner.aggregator, planner.promise("fees", cap, plan_kw, self.settings.fee_per_kwh))
         for need in review.needs(overload_kw):
             self.note_need(*need)
         self._days[review.report("caps set", overload_kw, rounds=rounds)] += 1
 
     def real_time(self, step: Step) -> Conversation:
-        yield from hold_caps(self, self._caps[step.day.index], step)
+        yield from hold_caps(self, self._targets[step.day.index], step)
 
     def summary(self) -> Mapping[str, Any]:
         return {

@@ -228,7 +228,7 @@ class Tenders:
     def _maximum_bid(self, planner: Planner, call: CallForBids) -> _Bid:
         """It guarantees no less than its plan needs, and prices the risk as standby on a share of its maximum."""
         settings, bid = self._settings, self._profile_bid(planner, call.cap)
-        cap = call.cap._replace(max_kw=np.maximum(call.cap.max_kw, planner.load_kw(call.cap.shares, bid.plan_kw)))
+        cap = planner.as_planned(call.cap, bid.plan_kw)
         at_risk_kw = (np.abs(cap.max_kw[:, : len(planner.day)]) * call.at_risk).max(axis=0)
         standby_kwh = at_risk_kw * settings.standby_percent / 100 * self._model.timeline.hours
         fee = standby_kwh.sum() * settings.availability_share * self._asking_price(np.zeros(1))[0]

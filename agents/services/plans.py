@@ -210,6 +210,10 @@ class Planner:
             model.note_solver_trouble(self.aggregator, "plan under a cap", "no plan found", fallback="the earlier plan")
         return plan.power_kw if plan.solved else self.baseline_kw
 
+    def as_planned(self, cap: Cap, plan_kw: FloatArray) -> Cap:
+        """The cap, raised wherever a plan finds it too dear or impossible to keep."""
+        return cap._replace(max_kw=np.maximum(cap.max_kw, self.load_kw(cap.shares, plan_kw)))
+
     def direction(self, cap: Cap) -> FloatArray:
         """[its house, step of the day]: the way in which each helps, wherever the baseline breaks the cap."""
         breaks = (self.load_kw(cap.shares, self.baseline_kw) > cap.max_kw)[:, : len(self.day)]
