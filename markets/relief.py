@@ -34,7 +34,7 @@ class Relief(NamedTuple):
 
 def derated(flows: Flows, percent: float) -> Flows:
     """The same flows, against limits at this percentage of each branch's capacity in kW."""
-    kept_kw = flows.capacity_kw * (1 - percent / 100)
+    kept_kw = np.nan_to_num(flows.capacity_kw, posinf=0.0) * (1 - percent / 100)
     return flows._replace(
         forward_room_kw=flows.forward_room_kw - kept_kw, backward_room_kw=flows.backward_room_kw - kept_kw
     )

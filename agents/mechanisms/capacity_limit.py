@@ -68,7 +68,7 @@ class CapacityLimit(Service):
         self._caps: dict[int, dict[int, Cap]] = {}
         """By day and aggregator, as the aggregators have heard them."""
         self._targets: dict[int, dict[int, Cap]] = {}
-        """The same as they mean to keep them."""
+        """The same as they mean to keep them. One that found no plan under its cap holds all of it in real time."""
         self._contracts: dict[int, Cap] = {}
         """By aggregator, with one column: the fixed caps."""
         self._contracted = np.zeros(0, np.int64)
@@ -95,7 +95,7 @@ class CapacityLimit(Service):
         for index, cap in caps.items():
             planner, plan_kw = planners[index], planners[index].portfolio.plan_kw
             assert plan_kw is not None
-            targets[index] = planner.as_planned(cap, plan_kw)
+            targets[index] = cap if plan_kw is planner.baseline_kw else planner.as_planned(cap, plan_kw)
             self.promise(planner.aggregator, planner.promise("fees", cap, plan_kw, self.settings.fee_per_kwh))
         for need in review.needs(overload_kw):
             self.note_need(*need)

@@ -182,7 +182,8 @@ class Tenders:
     def _dso_tenders(self) -> bool:
         review, steps = self._review, len(self._review.day)
         room_kw = review.flows.room_kw[:, :steps]
-        margin_kw = np.tile(review.flows.capacity_kw[:, :steps], (2, 1)) * self._settings.standby_percent / 100
+        capacity_kw = np.nan_to_num(review.flows.capacity_kw[:, :steps], posinf=0.0)
+        margin_kw = np.tile(capacity_kw, (2, 1)) * self._settings.standby_percent / 100
         limits = np.flatnonzero((room_kw < margin_kw - review.flows.tolerance_kw[:, :steps]).any(axis=1))
         if caps := review.caps(limits):
             tender = Tender(
