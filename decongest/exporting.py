@@ -11,8 +11,8 @@ import pyarrow.csv
 
 from agents.errors import InputError
 from decongest.files import appearing
-from decongest.log import agents_of, matching
-from decongest.reading import opened
+from decongest.log import matching
+from decongest.reading import Roster, opened
 from decongest.run_folder import Run
 
 SHEET_ROWS = 1_048_575
@@ -84,7 +84,7 @@ class _Source:
         progress: Callable[[int, int], None] | None,
     ) -> None:
         self.run, self._progress = run, progress
-        self._agents = pa.array(list(matching(run, agents_of(run), agent))) if agent is not None else None
+        self._agents = pa.array(list(matching(run, Roster(run), agent))) if agent is not None else None
         steps = run.calendar.between(start, end)
         self._days = {day.name for day in run.calendar.days_in(steps)}
         self._period = (run.calendar.time(steps.start), run.calendar.time(steps.stop)) if start or end else None

@@ -3,8 +3,10 @@
 It keeps clear of PyArrow's own conversions, because they import pandas, which takes longer than a year's `log`.
 """
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +22,13 @@ from decongest.run_folder import Run
 Array = NDArray[Any]
 Columns = dict[str, Array]
 
-_LABELS = frozenset(("agent", "kind", "bus", "element", "phase", "mechanism", "payer", "payee", "sender", "recipient"))
 _DTYPES = {pa.float32(): np.float32, pa.float64(): np.float64, pa.timestamp("us", tz="UTC"): np.int64}
 _DTYPES |= {pa.int32(): np.int32, pa.int64(): np.int64}
 
 
 @contextmanager
 def opened(path: Path, labels: Sequence[str] = ()) -> Iterator[pq.ParquetFile]:
-    """`labels` are columns of text with few distinct values."""
+    """`labels` are columns of text to read as dictionaries, so that each distinct value is made only once."""
     try:
         with pa.OSFile(str(path)) as source:
             yield pq.ParquetFile(source, read_dictionary=labels or None, pre_buffer=False)
@@ -48,7 +49,7 @@ class Table:
         if self.files:
             with opened(next(iter(self.files.values()))) as file:
                 self.columns = file.schema_arrow.names
-                self._labels = [each.name for each in file.schema_arrow if _is_label(each)]
+                self._labels = [each.name for each in file.schema_arrow if each.type == pa.string()]
 
     def read(self, stem: str, columns: Sequence[str] | None = None, agents: Collection[str] | None = None) -> Columns:
         """One file's columns, or nothing if it has no rows, or plainly none of `agents`. `time` comes as `step`."""
@@ -91,7 +92,8 @@ class Panel(Table):
     def __init__(self, run: Run, name: str, keys: Sequence[str] = (), agents: Collection[str] | None = None) -> None:
         """With `agents`, it reads only theirs."""
         super().__init__(run, name)
-        self._groups: dict[int, tuple[int, Array | slice]] = {}
+        self._stored_width = 0
+        self._blocks: dict[range, Array | slice] = {}
         found: list[Columns] = []
         first = next((day for day in run.calendar.days if day.name in self.files), None)
         if first:
@@ -103,30 +105,38 @@ class Panel(Table):
     def _find_entries(
         self, file: pq.ParquetFile, steps: int, keys: Sequence[str], agents: Collection[str] | None
     ) -> Iterator[Columns]:
-        for group in range(file.num_row_groups):
-            stored = file.metadata.row_group(group)
-            if not self._may_hold(stored, agents):
+        """Block by block. A block is the fewest row groups that hold whole entries."""
+        self._stored_width = file.metadata.num_rows // steps
+        starts = _group_starts(file)
+        for first, stop in pairwise(group for group, row in enumerate(starts) if not row % steps):
+            if not any(self._may_hold(file.metadata.row_group(group), agents) for group in range(first, stop)):
                 continue
-            read = _arrays(file.reader.read_row_group(group, self._positions(keys)), slice(None, None, steps))
+            read = _arrays(
+                file.reader.read_row_groups(range(first, stop), self._positions(keys)), slice(0, None, steps)
+            )
             entries = slice(None) if agents is None else np.flatnonzero([name in agents for name in read["agent"]])
             if isinstance(entries, slice) or len(entries):
-                self._groups[group] = (stored.num_rows // steps, entries)
+                self._blocks[range(starts[first] // steps, starts[stop] // steps)] = entries
                 yield {key: column[entries].copy() for key, column in read.items()}
 
     def parts(self, day: RunDay, columns: Sequence[str]) -> Iterator[Columns]:
         """Those of the columns that it has, as [entry, step], some entries at a time."""
-        if not self._groups:
+        if not self._blocks:
             return
         if day.name not in self.files:
             missing = next(iter(self.files.values())).with_stem(day.name)
             raise InputError(f"{missing} is missing; restore it, or run the scenario again")
         positions, steps = self._positions(columns), len(day.steps)
         with opened(self.files[day.name]) as file:
-            for group, (width, entries) in self._groups.items():
-                read = file.reader.read_row_group(group, positions, use_threads=False)
-                if read.num_rows != width * steps:
-                    raise OSError(f"it does not hold {steps} steps for each entry")
-                yield {name: column.reshape(width, steps)[entries] for name, column in _arrays(read).items()}
+            starts = _group_starts(file)
+            if starts[-1] != self._stored_width * steps:
+                raise OSError(f"it does not hold {steps} steps for each entry")
+            for block, entries in self._blocks.items():
+                first, stop = block.start * steps, block.stop * steps
+                groups = range(bisect_right(starts, first) - 1, bisect_left(starts, stop))
+                read = file.reader.read_row_groups(groups, positions, use_threads=False)
+                arrays = _arrays(read, slice(first - starts[groups[0]], stop - starts[groups[0]]))
+                yield {name: column.reshape(-1, steps)[entries] for name, column in arrays.items()}
 
     def day(self, day: RunDay, columns: Sequence[str]) -> Columns:
         """Those of the columns that it has, as [entry, step]."""
@@ -135,6 +145,38 @@ class Panel(Table):
     def whole(self, columns: Sequence[str]) -> Columns:
         """The same for every step of the run."""
         return _joined([self.day(day, columns) for day in self._calendar.days], np.hstack)
+
+
+class Roster(Mapping[str, Mapping[str, Any]]):
+    """The `agents` table, as rows by name. They are made on demand, because there can be a million."""
+
+    def __init__(self, run: Run) -> None:
+        self._columns = Table(run, "agents").read("agents") or {key: np.zeros(0, object) for key in ("agent", "kind")}
+        self.kinds: list[str] = self._columns["kind"].tolist()
+        self._row_of = {name: row for row, name in enumerate(self._columns["agent"].tolist())}
+
+    def __getitem__(self, name: str) -> dict[str, Any]:
+        row = self._row_of[name]
+        return {key: column.item(row) for key, column in self._columns.items()}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._row_of)
+
+    def __len__(self) -> int:
+        return len(self._row_of)
+
+    def of_kind(self, kind: str, column: str = "agent") -> list[Any]:
+        """A column's values for the agents of one kind."""
+        values: list[Any] = (
+            self._columns[column][self._columns["kind"] == kind].tolist() if column in self._columns else []
+        )
+        return values
+
+
+def _group_starts(file: pq.ParquetFile) -> list[int]:
+    """The first row of each row group, and then the number of rows."""
+    metadata = file.metadata
+    return [0, *accumulate(metadata.row_group(group).num_rows for group in range(metadata.num_row_groups))]
 
 
 def records(columns: Mapping[str, Array]) -> list[dict[str, Any]]:
@@ -148,10 +190,6 @@ def _joined(parts: Sequence[Columns], join: Callable[[list[Array]], Array]) -> C
     return {name: join([part[name] for part in parts]) for name in parts[0]}
 
 
-def _is_label(field: pa.Field) -> bool:
-    return field.name in _LABELS and field.type == pa.string()
-
-
 def _arrays(table: pa.Table, rows: slice = slice(None)) -> Columns:
     return {
         name: _array(column.chunk(0) if column.num_chunks == 1 else column.combine_chunks(), rows)
@@ -161,10 +199,12 @@ def _arrays(table: pa.Table, rows: slice = slice(None)) -> Columns:
 
 def _array(column: pa.Array, rows: slice) -> Array:
     """Null becomes NaN among floats, and otherwise None."""
-    if isinstance(column, pa.DictionaryArray) and not column.null_count:
-        return np.array(column.dictionary.to_pylist(), object)[_array(column.indices, rows)]
-    dtype = _DTYPES.get(column.type)
     validity, *data = column.buffers()
+    if isinstance(column, pa.DictionaryArray):
+        codes = np.frombuffer(data[0], np.int32, column.offset + len(column))[column.offset :][rows]
+        codes = np.where(_bits(validity, column)[rows], codes, -1) if column.null_count else codes
+        return np.array([*column.dictionary.to_pylist(), None], object)[codes]
+    dtype = _DTYPES.get(column.type)
     if dtype and (not column.null_count or np.dtype(dtype).kind == "f"):
         values: Array = np.frombuffer(data[0], dtype, column.offset + len(column))[column.offset :]
         return (np.where(_bits(validity, column), values, np.nan) if column.null_count else values)[rows]

@@ -36,13 +36,14 @@ def log(
 ) -> None:
     """Tell what an agent was told, what it decided and what happened. Without AGENT, list the agents."""
     from decongest.cli.display import print_notes, print_table, warn_if_incomplete
-    from decongest.log import Log, agents_of
+    from decongest.log import Log
+    from decongest.reading import Roster
     from decongest.run_folder import Run
 
     run = Run(folder)
     warn_if_incomplete(run)
     if agent is None and not (event or start or end):
-        agents = [_stated(row) for row in agents_of(run).values()]
+        agents = [_stated(row) for row in Roster(run).values()]
         if as_json:
             _print_lines(json.dumps(row) for row in agents)
         else:

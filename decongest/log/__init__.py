@@ -10,14 +10,10 @@ from agents.errors import InputError
 from decongest.log.entries import Agents, Entry, Teller
 from decongest.log.happenings import Happenings
 from decongest.log.steps import Steps
-from decongest.reading import Table
+from decongest.reading import Roster, Table
 from decongest.run_folder import Run
 
 _DERIVED_EVENTS = ("step", "message", "flexibility", "switching", "payment")
-
-
-def agents_of(run: Run) -> Agents:
-    return {row["agent"]: row for row in Table(run, "agents").rows("agents")}
 
 
 def matching(run: Run, agents: Agents, pattern: str) -> Agents:
@@ -25,7 +21,7 @@ def matching(run: Run, agents: Agents, pattern: str) -> Agents:
     if not agents:
         raise InputError(f"{run.folder} has no table of agents: the run stopped before it began")
     matches = re.compile(translate(pattern)).match
-    if found := {name: agent for name, agent in agents.items() if matches(name)}:
+    if found := {name: agents[name] for name in filter(matches, agents)}:
         return found
     raise InputError(f"no agent is called {pattern!r}.{_near(pattern, agents)} `decongest log {run.folder}` lists them")
 
@@ -35,7 +31,7 @@ class Log:
 
     def __init__(self, run: Run, pattern: str, events: Sequence[str] = ()) -> None:
         self._run, self._events = run, events
-        everyone = agents_of(run)
+        everyone = Roster(run)
         self.agents = matching(run, everyone, pattern)
         tellers: dict[str | None, Teller] = {"step": Steps(run, self.agents, everyone)}
         tellers |= Happenings(run, self.agents).tellers()
@@ -71,8 +67,8 @@ class Log:
 def _near(name: str, names: Iterable[str]) -> str:
     wanted = name.lower()
     names = list(names)
-    if len(names) > 5000:  # Comparing is slow, so keep those with the same numbers, if any.
-        digits = re.findall(r"\d+", wanted) or ["1"]
-        names = [each for each in names if re.findall(r"\d+", each) in (digits, [])]
+    if len(names) > 5000:  # Comparing is slow, so keep those with the same number, or none.
+        number = (re.findall(r"\d+", wanted) or ["1"])[0]
+        names = list(filter(re.compile(rf"\D*({number})?\D*").fullmatch, names))
     near = difflib.get_close_matches(wanted, names, n=3) or [each for each in names if wanted in each][:3]
     return f" Did you mean {' or '.join(map(repr, near))}?" if near else ""

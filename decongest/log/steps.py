@@ -48,9 +48,10 @@ class Steps:
         self._currency = run.summary["currency"]
         homes = {agent["house"] for agent in chosen.values() if agent["kind"] in ("house", "customer")}
         self._devices_of: dict[str, list[Mapping[str, Any]]] = defaultdict(list)
-        for agent in everyone.values():
-            if is_device(agent) and agent["house"] in homes:
-                self._devices_of[agent["house"]].append(agent)
+        for name in everyone if homes else ():
+            house, _, device = name.partition("/")
+            if device and house in homes:
+                self._devices_of[house].append(everyone[name])
         self._kinds = {agent["kind"] for agent in chosen.values()}
         self._tell = {
             "house": self._house,
@@ -69,7 +70,7 @@ class Steps:
         if self._kinds & {"customer", "aggregator", "dso"}:
             self._tariffs_today = self._tariffs.day(day, ["tariff_per_kwh"]).get("tariff_per_kwh")
         for name, agent in self._chosen.items():
-            tell = self._device if is_device(agent) else self._tell.get(agent["kind"])
+            tell = self._device if _is_device(agent) else self._tell.get(agent["kind"])
             for step, (text, values) in zip(day.steps, tell(day, agent) if tell else (), strict=False):
                 yield Told(step, DELIVERY, name, "step", text, values)
 
@@ -205,7 +206,7 @@ class Steps:
         return f"Tariffs were {span} {self._currency}/kWh. "
 
 
-def is_device(agent: Mapping[str, Any]) -> bool:
+def _is_device(agent: Mapping[str, Any]) -> bool:
     return agent.get("state_unit") is not None
 
 

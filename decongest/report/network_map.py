@@ -50,9 +50,7 @@ class Network:
         self._bus_names = {bus.id: bus.name for bus in drawing.buses} if drawing else {}
         self._branch_names = {(each.element, each.id): each.name for each in drawing.branches} if drawing else {}
         self._transformers = {
-            ("trafo", agent.get("trafo")): name
-            for name, agent in results.agents.items()
-            if agent["kind"] == "transformer"
+            ("trafo", results.agents[name]["trafo"]): name for name in results.agents.of_kind("transformer")
         }
 
     @classmethod
@@ -124,14 +122,14 @@ class Network:
         bus_at = {bus.id: number for number, bus in enumerate(drawing.buses)}
         branch_at = {(branch.element, branch.id): number for number, branch in enumerate(drawing.branches)}
         branch_keys = zip(survey.branches.keys["element"].tolist(), survey.branches.keys["index"].tolist(), strict=True)
-        houses = Counter(agent["bus"] for agent in results.agents.values() if agent["kind"] == "house")
+        houses = Counter(results.agents.of_kind("house", "bus"))
         switching = Table(results.run, "switching")
         is_thinned, is_named = len(survey.frames) < results.calendar.steps, len(drawing.buses) <= _NAMED_UP_TO
         elements = sorted({branch.element for branch in drawing.branches})
         buses = {
             "places": drawing.places,
             "names": [self._bus_label(bus.id) for bus in drawing.buses] if is_named else None,
-            "ids": None if is_named else [bus.id for bus in drawing.buses],
+            "ids": None if is_named else np.array([bus.id for bus in drawing.buses]),
             "houses": np.array([houses[bus.id] for bus in drawing.buses], np.uint16),
             "of_row": np.array([bus_at.get(bus, -1) for bus in survey.buses.keys["bus"].tolist()]),
             "phase_of_row": self._phases(survey.buses),
@@ -141,7 +139,7 @@ class Network:
         branches = {
             "ends": drawing.ends,
             "names": [self._branch_label(each.element, each.id) for each in drawing.branches] if is_named else None,
-            "ids": None if is_named else [branch.id for branch in drawing.branches],
+            "ids": None if is_named else np.array([branch.id for branch in drawing.branches]),
             "element": np.array([elements.index(branch.element) for branch in drawing.branches], np.uint8),
             "closed": np.array([branch.closed for branch in drawing.branches], bool),
             "of_row": np.array([branch_at.get(key, -1) for key in branch_keys]),

@@ -37,7 +37,7 @@ def warnings(run: Run) -> list[str]:
 
 def headline(results: Results, episodes: Sequence[Episode], network: Network | None) -> list[Block]:
     summary, tiles = results.summary, []
-    kinds = {agent["kind"] for agent in results.agents.values()}
+    kinds = set(results.agents.kinds)
     for figure in figures_for(summary):
         value = summary.get(figure.key)
         if not value and figure.key in _NEEDS and _NEEDS[figure.key] not in kinds:

@@ -124,6 +124,8 @@ def _encoded(value: Any) -> Any:
     """Arrays of numbers travel as their bytes, which page.js turns back into typed arrays."""
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "fiub":
         return value.tolist()
+    if value.dtype.kind == "i" and np.array_equal(value, np.arange(value.size)):
+        return {"$type": "range", "$length": value.size}
     kind = {"f": "f4", "i": "i4", "b": "u1"}.get(value.dtype.kind) or f"u{min(value.itemsize, 4)}"
     return {"$type": kind, "$bytes": base64.b64encode(value.astype(f"<{kind}").tobytes()).decode()}
 

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from decongest.log import agents_of
-from decongest.log.entries import Agents
-from decongest.reading import Array, Columns, Panel, Table
+from decongest.reading import Array, Columns, Panel, Roster, Table
 from decongest.run_folder import Run
 
 _GROUPS = {"customer": "customers", "aggregator": "aggregators", "dso": "DSO"}
@@ -29,8 +27,8 @@ class Results:
         return value
 
     @cached_property
-    def agents(self) -> Agents:
-        return agents_of(self.run)
+    def agents(self) -> Roster:
+        return Roster(self.run)
 
     @cached_property
     def steps(self) -> Columns:
@@ -58,7 +56,7 @@ class Results:
     def _payments(self) -> tuple[dict[tuple[str, str, str], float], dict[str, float]]:
         flows: dict[tuple[str, str, str], float] = defaultdict(float)
         net_paid: dict[str, float] = defaultdict(float)
-        group = {name: _GROUPS.get(agent["kind"], name) for name, agent in self.agents.items()}
+        group = {name: party for kind, party in _GROUPS.items() for name in self.agents.of_kind(kind)}
         table, columns = Table(self.run, "payments"), ("payer", "payee", "mechanism", "amount")
         for read in filter(None, (table.read(day, columns) for day in table.files)):
             for payer, payee, mechanism, amount in zip(*(read[name].tolist() for name in columns), strict=True):
@@ -83,8 +81,7 @@ class Results:
     @property
     def customers_bills(self) -> Array:
         """What each customer paid less what it received."""
-        customers = [name for name, agent in self.agents.items() if agent["kind"] == "customer"]
-        return np.array([self._payments[1].get(name, 0.0) for name in customers])
+        return np.array([self._payments[1].get(name, 0.0) for name in self.agents.of_kind("customer")])
 
     def transformers(self, most: int) -> tuple[list[str], Columns]:
         """The most loaded ones: their names, and `load_percent` and `hot_spot_c` as [transformer, step]."""

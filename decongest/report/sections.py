@@ -80,7 +80,7 @@ def transformers(results: Results) -> Iterator[Block]:
     names, columns = results.transformers(_TRANSFORMERS_SHOWN)
     if not names:
         return
-    count = sum(agent["kind"] == "transformer" for agent in results.agents.values())
+    count = len(results.agents.of_kind("transformer"))
     note = f"The {len(names)} most loaded of {count:,}." if count > len(names) else ""
     load = [Line(*each) for each in zip(names, columns["load_percent"], strict=True)]
     yield over_time(f"Load of {names[0]}" if len(names) == 1 else "Load", "% of rating", load, limits=[100], note=note)
@@ -144,7 +144,7 @@ def flexibility(results: Results) -> Iterator[Block]:
 
 def state_units(results: Results) -> dict[str, str]:
     """The kinds of device whose state says something about their owners' comfort."""
-    units = {agent["kind"]: agent.get("state_unit") for agent in results.agents.values()}
+    units = {kind: results.agents.of_kind(kind, "state_unit")[0] for kind in set(results.agents.kinds)}
     return {kind: str(unit) for kind, unit in units.items() if unit in ("°C", "kWh")}
 
 

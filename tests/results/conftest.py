@@ -33,6 +33,7 @@ def street_file(tmp_path_factory):
         warm_up_days = 0
         grid.network = "street.json"
         grid.limits = [{{ index = 0, value = 3.5, unit = "kW" }}]
+        forecasts.errors = false
         aggregators.shares = [1]
         devices.heat-pump.share = 1.0
         events = [

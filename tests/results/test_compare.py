@@ -90,9 +90,9 @@ def test_the_command_prints_differences_and_ends_with_the_report(street_file, co
     assert list(runs) == ["none", "dynamic-tariff"]
     assert [run.settings["aggregators"]["strategy"] for run in runs.values()] == ["plan", "plan"]
     assert errors.count("needs aggregators that plan") == 1
-    before, after = (run.summary["overload_kwh"] for run in runs.values())
-    assert after < before
-    assert f"Overload energy kWh {before:.1f} {after:.1f} {after - before:+.1f} " in " ".join(output.split())
+    before, after = (run.summary["tariff_revenue"] for run in runs.values())
+    assert after > before == 0
+    assert f"Paid to the DSO EUR 0.00 {after:.2f} +{after:.2f} " in " ".join(output.split())
     assert (tmp_path / output.split()[-1]).samefile(tmp_path / "out" / "report.html")
     assert all((run.folder / "report.html").exists() for run in runs.values())
 
@@ -107,13 +107,20 @@ def test_the_command_prints_differences_and_ends_with_the_report(street_file, co
 @pytest.mark.parametrize(
     ("mechanisms", "message"),
     [
-        (["none", "lfsa"], "this grid has none"),
+        (["none", "picky"], "needs a windmill"),
         (["none", "lsfa"], "Did you mean 'lfsa'"),
         (["none", "none"], "given twice"),
         (["none"], "nothing to compare"),
     ],
 )
 def test_nothing_runs_unless_every_mechanism_can(street_file, command, tmp_path, mechanisms, message):
+    @decongest.register
+    class Picky(decongest.Mechanism):
+        name = "picky"
+
+        def __init__(self, model, settings):
+            raise decongest.InputError("picky needs a windmill")
+
     options = [part for name in mechanisms for part in ("-m", name)]
     status, _, errors = command("compare", street_file, *options, "--workers", 1)
     assert status == 2

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import decongest
+from decongest.reading import Panel
 from decongest.report import network_map
 from decongest.report.charts import Line, heat_map, histogram, over_time, thinned
 from decongest.report.drawing import read_drawing
@@ -64,6 +65,18 @@ def test_a_thinned_map_keeps_each_elements_extremes(street, monkeypatch):
         np.testing.assert_array_equal(extreme.of_frame, values.groupby(frame_of_step).agg(pick))
         np.testing.assert_array_equal(extreme.of_row, values.agg(pick))
         np.testing.assert_array_equal(extreme.step_of_row, values.agg(f"idx{pick}"))
+
+
+def test_row_groups_may_end_in_the_middle_of_an_entry(street, copy_of):
+    """As they do in large grids, where Parquet's writer splits them."""
+    run = copy_of(street)
+    for path in run.files("devices"):
+        pq.write_table(pq.read_table(path), path, row_group_size=36)
+    expected = street.table("devices").pivot(index="agent", columns="time", values="power_kw")
+    for agents in (None, {"house-2/base-load", "house-5/heat-pump"}):
+        panel = Panel(run, "devices", ["agent"], agents)
+        assert set(panel.keys["agent"]) == (agents or set(expected.index))
+        np.testing.assert_array_equal(panel.whole(["power_kw"])["power_kw"], expected.loc[panel.keys["agent"]])
 
 
 def test_devices_are_added_up_by_kind(market):

@@ -4,6 +4,7 @@ const ARRAYS = { f4: Float32Array, i4: Int32Array, u1: Uint8Array, u2: Uint16Arr
 
 function revived(_, value) {
   if (!value?.$type) return value;
+  if (value.$type === "range") return Int32Array.from({ length: value.$length }, (_, at) => at);
   const text = atob(value.$bytes);
   const bytes = new Uint8Array(text.length);
   for (let at = 0; at < text.length; at++) bytes[at] = text.charCodeAt(at);
