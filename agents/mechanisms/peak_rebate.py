@@ -100,7 +100,6 @@ class PeakRebate(Service):
             event.saved_kw[:, step.in_day] = direction * saved_kw
         if event and step.index == step.day.stop - 1:
             self._dso_pays(self._events.pop(step.day.index), step)
-            self.promises = [entry for entry in self.promises if entry[2].stop > step.day.stop]
 
     def summary(self) -> Mapping[str, Any]:
         return {**self._totals, "event_days": int(self._totals["event_days"])}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,7 +17,7 @@ from agents.services.steering import deliver_bounds, steer
 from grid.arrays import FloatArray, IntArray, sum_by
 from markets.plan_check import Flows, check_load
 from markets.planning import plan_devices
-from markets.relief import derated, limit_name, zone_shares
+from markets.relief import NEGLIGIBLE_KW, derated, limit_name, zone_shares
 from markets.replanning import by_period, keeping, plan_cost, share_room
 from markets.shared_limits import SharedLimits
 
@@ -222,6 +222,14 @@ class Planner:
     def promise(self, item: str, cap: Cap, plan_kw: FloatArray, price_per_kwh: float) -> Promise:
         baseline_kw, target_kw = self.house_kw(self.baseline_kw), self.house_kw(plan_kw)
         return Promise(item, self.day.first, self.direction(cap), baseline_kw, target_kw, price_per_kwh)
+
+    def sale(self, periods: Iterable[int]) -> Promise:
+        """The plan's change since the baseline in these periods, for a mechanism that settles by its own rules."""
+        assert self.portfolio.plan_kw is not None
+        baseline_kw, target_kw = self.house_kw(self.baseline_kw), self.house_kw(self.portfolio.plan_kw)
+        sold = np.isin(np.arange(len(self.day)) // self._period_steps, list(periods))
+        direction = np.sign(baseline_kw - target_kw) * (np.abs(baseline_kw - target_kw) > NEGLIGIBLE_KW) * sold
+        return Promise("", self.day.first, direction, baseline_kw, target_kw, 0.0, pooled=False)
 
 
 def hold_caps(service: Service, caps: dict[int, Cap], step: Step) -> Conversation:

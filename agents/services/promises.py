@@ -77,8 +77,8 @@ class Service(Mechanism):
     def __init__(self, model: Model, settings: Any) -> None:
         super().__init__(model, settings)
         self.customer_share: float = getattr(settings, "customer_share", 1.0)
-        self.promises: list[tuple[tuple[int, int], int, Promise]] = []
-        """Each with when it was made, and its aggregator."""
+        self.promises: list[tuple[int, int, Promise]] = []
+        """Each with its place in the order of all services' promises, and its aggregator."""
         self.held_kw: dict[int, FloatArray] = {}
         """By aggregator, [house]: what it has moved in the coming step in order to keep a promise made earlier."""
         self.delivered_kwh: dict[str, float] = defaultdict(float)
@@ -86,8 +86,10 @@ class Service(Mechanism):
         self._needs: dict[int, tuple[float, str]] = {}
 
     def promise(self, aggregator: Aggregator, promise: Promise) -> None:
-        made = (self.model.current.index, sum(len(service.promises) for service in _services(self.model)))
-        self.promises.append((made, aggregator.index, promise))
+        """Also forgets the promises that have run out."""
+        latest = max((service.promises[-1][0] for service in _services(self.model) if service.promises), default=0)
+        self.promises = [entry for entry in self.promises if entry[2].stop > self.model.current.index]
+        self.promises.append((latest + 1, aggregator.index, promise))
 
     def note_need(self, step: int, element: str, relief_kw: float) -> None:
         """The DSO's largest need in a step stands in the `flexibility` table."""
@@ -108,8 +110,7 @@ class Service(Mechanism):
             dso.note_flexibility(step, self.name, need[1], need[0], bought_kw, cost)
 
     def _aggregator_claims(self, aggregator: Aggregator, step: Step) -> None:
-        self.promises = [entry for entry in self.promises if entry[2].stop > step.index]
-        if not self.promises:
+        if not any(promise.first <= step.index < promise.stop for _, _, promise in self.promises):
             return
         for service, promise, delivered_kw in deliveries(aggregator, step):
             if service is self and delivered_kw.any():
