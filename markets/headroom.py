@@ -13,6 +13,8 @@ NEGLIGIBLE_SHARE = 0.05
 _MOST_ROWS = 256
 """Of each kind, the tightest. A row is as long as the grid has nodes, so a large grid cannot have them all."""
 _WATCHED_PU = 0.05
+_NEGLIGIBLE_PU = 5e-4
+"""The room left under a voltage limit that is already broken. Any swap moves every voltage a little."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Headroom:
             parts.append((sign * grid.sensitivity.flow_shares(rows)[:, nodes], room_kw[rows], rows))
 
             room_pu = least([[sign * (each.vm_pu - limit_pu) for each in states] for states in periods])
+            room_pu[room_pu == 0] = _NEGLIGIBLE_PU
             rows = _tightest(room_pu.min(axis=1), _WATCHED_PU)
             pu_per_kw = -sign * grid.sensitivity.voltage_per_kw(rows)[:, nodes]
             scale = np.abs(pu_per_kw).max(axis=1, keepdims=True, initial=1e-12)

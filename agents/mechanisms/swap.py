@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from agents.devices.base import Device
 from agents.errors import InputError
 from agents.mechanisms.base import Mechanism
-from agents.protocols import deliver_instructions, foresee_grid
+from agents.protocols import collect_bids, foresee_grid
 from agents.runtime.clock import Conversation
 from agents.runtime.registry import register, registered, suggest
 from agents.runtime.timeline import Step
@@ -134,7 +134,7 @@ class SwapMarket(Mechanism):
         self._dso.select(step)
         yield
         for bidder in self._bidders:
-            bidder.read_awards(step)
+            bidder.read_awards()
 
     def _dispatch(self, step: Step) -> Conversation:
         """Step 5: aggregators → customers → devices."""
@@ -142,7 +142,9 @@ class SwapMarket(Mechanism):
             book.dispatch(step)
         yield
         if self._customers.steer_devices():
-            yield from deliver_instructions(self.model, step)
+            yield
+            self._customers.devices_obey()
+            yield from collect_bids(self.model, step)  # Later mechanisms see what is left.
 
     def _check_devices(self) -> None:
         key, kinds, known = f"mechanisms.{self.name}.devices", self.settings.devices, registered(Device.role)

@@ -128,9 +128,9 @@ class Bidder(ABC):
         if self._tables and not drafts:
             agent.log.info("no swap bid", reason="too few customers with room")
 
-    def read_awards(self, step: Step) -> None:
+    def read_awards(self) -> None:
         for award in self._agent.take(messages.SwapAward):
-            self._book.add(step, replace(self._offered[award.bid], number=award.swap, element=award.element))
+            self._book.add(replace(self._offered[award.bid], number=award.swap, element=award.element))
         self._tables, self._drafts, self._offered = [], [], []
 
     @abstractmethod
@@ -168,7 +168,7 @@ class Bidder(ABC):
             tables[0].size_kw,
             (down_kw, up_kw) if tables[0].direction > 0 else (up_kw, down_kw),
             agent.model.streams.get("swap/queue", agent.index, step.index).permutation(len(self._nodes)),
-            self._book.free(step),
+            self._book.free(),
             settings.depth,
             settings.outside_price_per_kwh is not None,
         )
@@ -258,7 +258,7 @@ class FixedBidder(Bidder):
     """Equal shares at a flat price, all given back in the first period that has room for it."""
 
     def _available(self, step: Step) -> BoolArray:
-        return self._book.free(step)
+        return self._book.free()
 
     def _as_offered(self, curves: Curves) -> Curves:
         """With one response rate for all who accept, a market gives equal shares, as far as each has room."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from agents.messages import MIDDLE_LEVEL, Instruction
+from agents.messages import MIDDLE_LEVEL
 from agents.runtime.message import HouseRows
 from agents.runtime.timeline import Step
 from agents.swaps import messages
@@ -129,10 +129,16 @@ class SwapCustomers:
         for kind, own_kw in self._by_device(shift_kw, leeways, shift_kw != 0):
             if (rows := own_kw != 0).any():
                 power_kw = (self._base_kw(kind) + own_kw)[rows]
-                instruction = Instruction(houses=self._stores[kind].houses[rows], min_kw=power_kw, max_kw=power_kw)
+                houses = self._stores[kind].houses[rows]
+                instruction = messages.DeviceInstruction(houses=houses, min_kw=power_kw, max_kw=power_kw)
                 self._cohort.send(self._model.devices[kind], instruction)
         self._steered = shift_kw != 0
         return bool(self._steered.any())
+
+    def devices_obey(self) -> None:
+        for devices in self._model.devices.values():
+            for instruction in devices.take(messages.DeviceInstruction):
+                devices.obey(instruction)
 
     def devices_report(self) -> None:
         for kind in self._stores:

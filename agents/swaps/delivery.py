@@ -70,7 +70,7 @@ class SwapBook:
             "swap_customers", mechanism=str, swap=int, customer=str, side=str, **columns
         )
 
-    def free(self, step: Step) -> BoolArray:
+    def free(self) -> BoolArray:
         free = np.ones(len(self._place), bool)
         for swap in self.swaps:
             free[swap.rows] = False
@@ -88,9 +88,9 @@ class SwapBook:
         per_hour = swap.earnings_per_hour(swap.shift_kw, slice(None)).sum() + self._outside_price_per_kwh * outside_kw
         return float(self._profit * per_hour * self._agent.model.timeline.hours)
 
-    def add(self, step: Step, swap: Swap) -> None:
+    def add(self, swap: Swap) -> None:
         """Customers who were still in a rebound leave that swap: their targets in the new one include what is owed."""
-        taken_over = (~self.free(step))[swap.rows].sum()
+        taken_over = (~self.free())[swap.rows].sum()
         others = (each.keep(~np.isin(each.rows, swap.rows)) for each in self.swaps)
         self.swaps = [*(each for each in others if len(each.rows)), swap]
         self._agent.log.info("swap awarded", swap=swap.number, element=swap.element, taken_from_rebounds=taken_over)
@@ -154,7 +154,7 @@ class SwapBook:
         self.swaps = [swap for swap in staying if len(swap.rows)]
 
     def _deliverable_kw(self, swap: Swap, step: Step) -> FloatArray:
-        """The agreed shifts within today's room. In the congested period, others make up for a member who lacks it."""
+        """The agreed shifts, within each home's room. In the congested period, the others make up what one lacks."""
         agreed_kw = swap.shift_kw[:, step.index - swap.first]
         room_kw = self._lowest_kw[swap.rows], self._highest_kw[swap.rows]
         if step.index >= swap.rebound_from:

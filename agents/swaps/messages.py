@@ -1,5 +1,6 @@
 """The messages of a swap market. A shift is a change from what would be drawn without swaps."""
 
+from agents.messages import Instruction
 from agents.runtime.message import Flags, Floats, HouseRows, Ints, Message
 from markets.linear_model import LinearModel
 
@@ -162,6 +163,12 @@ class Dispatch(HouseRows):
     shift_kw: Floats
     stop: Ints
     """The step at which its swap is over."""
+
+
+class DeviceInstruction(Instruction):
+    """Customer → device, inside the home."""
+
+    reliable = True
 
 
 class SwapClaim(Message):

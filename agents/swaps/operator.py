@@ -15,6 +15,7 @@ from agents.swaps.settings import CommonSwapSettings
 from grid.arrays import BoolArray, FloatArray, IntArray
 from grid.base import GridState
 from markets.headroom import NEGLIGIBLE_SHARE, Headroom
+from markets.milp import Status
 from markets.swap_selection import Bids, select_bids
 from markets.swap_tables import Table, form_tables
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from agents.model import Model
 
 _NEGLIGIBLE_KW = 0.01
+_PARTS = (2, 8, 32)
 _TOTALS = (
     "relief_kwh",
     "rebound_kwh",
@@ -38,7 +40,7 @@ class SwapOperator:
         self._dso = model.dso
         self._mechanism = mechanism
         self._settings = settings
-        self._occupied = np.unique(model.world.sites.node)
+        self._site_nodes = np.unique(model.world.sites.node)
         self._period_steps = math.ceil(settings.period_minutes / model.timeline.step_minutes)
         self._rebound_periods = math.ceil(
             round(settings.rebound_hours / (self._period_steps * model.timeline.hours), 9)
@@ -58,6 +60,7 @@ class SwapOperator:
         """Starts from the coming step as it would be without swaps."""
         dso = self._dso
         self._unaided = self._state = dso.expected
+        self._occupied = self._site_nodes[dso.grid.supplied[self._site_nodes]]
         self._shift_kw = np.zeros(dso.grid.node_count)
         self._given_up = np.zeros(len(self._state.branch_p_kw), bool)
         self._without_counter_side = False
@@ -107,7 +110,7 @@ class SwapOperator:
             self._forecast_kw[forecast.nodes] += forecast.change_kw
             self._forecast_kvar[forecast.nodes] += forecast.change_kvar
             self._span_kw[forecast.nodes] += forecast.span_kw
-        self._nodes = np.flatnonzero(self._span_kw)
+        self._nodes = np.flatnonzero(self._span_kw * dso.grid.supplied)
 
     def publish_tables(self) -> bool:
         """Steps 1 and 2, for the overloads in the direction of the largest. Returns whether there are tables."""
@@ -124,9 +127,13 @@ class SwapOperator:
             return False
         band_pu, span_kw = self._model.world.voltage_band_pu, self._span_kw[self._nodes]
         self._headroom = Headroom.of(dso.grid, self._periods(), self._nodes, span_kw, band_pu, needed_kw)
-        self._tables = self._form_tables(float(self._state.overload_kw[branches[helped]].max()), usable)
+        status = self._form_tables(float(self._state.overload_kw[branches[helped]].max()), usable)
+        if status != "optimal":
+            self._model.note_solver_trouble(dso, "flexibility tables", status, fallback="the tables found, or none")
         if not self._tables:
-            self._give_up(branches[helped], "no node outside it has room")
+            self._given_up[branches] = True
+            if status == "optimal":
+                self._give_up(branches[helped], "every swap would break another limit")
             return False
         self._counts["tenders"] += 1
         for number, table in enumerate(self._tables):
@@ -188,10 +195,11 @@ class SwapOperator:
             )
         for name, cost in costs.items():
             dso.note_flexibility(step, self._mechanism, name, 0.0, 0.0, cost)
-        if len(short := np.flatnonzero(self._excess_kw(after))):
-            worst = short[after.overload_kw[short].argmax()]
-            dso.log.warning("swap shortfall", element=dso.grid.branch_name(worst), missing_kw=after.overload_kw[worst])
-            totals["shortfall_kwh"] += after.overload_kw[short].sum() * step.hours
+        if (excess_kw := self._excess_kw(dso.measured)).any():
+            missing_kw = np.where(excess_kw > 0, dso.measured.overload_kw, 0.0)
+            worst = dso.grid.branch_name(int(missing_kw.argmax()))
+            dso.log.warning("swap shortfall", element=worst, missing_kw=missing_kw.max())
+            totals["shortfall_kwh"] += missing_kw.sum() * step.hours
         totals["hours_without_counter_side"] += self._without_counter_side * step.hours
 
     def summary(self) -> dict[str, Any]:
@@ -224,8 +232,10 @@ class SwapOperator:
             names = [self._dso.grid.branch_name(branch) for branch in branches]
             self._given_up[branches] = self._without_counter_side = True
             self._ever_without_counter_side.update(names)
-            remedy = f"mechanisms.{self._mechanism}.outside_price_per_kwh adds a counterparty outside the grid"
-            self._dso.log.warning("no counter-side", elements=names, reason=reason, remedy=remedy)
+            details = {"elements": names, "reason": reason}
+            if self._settings.outside_price_per_kwh is None:
+                details["remedy"] = f"set mechanisms.{self._mechanism}.outside_price_per_kwh for a counterparty outside"
+            self._dso.log.warning("no counter-side", **details)
 
     def _hold(self, step: Step, branches: IntArray, rebounds: list[tuple[messages.Nomination, int]]) -> None:
         """The rebounds that load a branch all give up the same share."""
@@ -259,21 +269,17 @@ class SwapOperator:
         solve = self._dso.grid.solve
         return [[self._state], *([solve(power_kw[:, k], self._forecast_kvar[:, k]) for k in each] for each in columns)]
 
-    def _form_tables(self, overload_kw: float, usable: BoolArray) -> list[Table]:
-        """Where the size is the DSO's to choose and the counter-side has little room, it tries a smaller one."""
+    def _form_tables(self, overload_kw: float, usable: BoolArray) -> Status:
+        """Where the size is the DSO's to choose and the counter-side has little room, it tries smaller ones."""
         settings, outside = self._settings, self._settings.outside_price_per_kwh is not None
-        for size_kw in [settings.size_kw] if settings.size_kw else [overload_kw / 2, overload_kw / 8]:
+        for size_kw in [settings.size_kw] if settings.size_kw else [overload_kw / parts for parts in _PARTS]:
             self._size_kw = size_kw
-            tables, status = form_tables(
-                self._headroom, self._size_kw, self._direction, usable, settings.most_swaps, outside
+            self._tables, status = form_tables(
+                self._headroom, size_kw, self._direction, usable, settings.most_swaps, outside
             )
-            if status != "optimal":
-                self._model.note_solver_trouble(
-                    self._dso, "flexibility tables", status, fallback="the tables found, or none"
-                )
-            if tables:
+            if self._tables or status != "optimal":
                 break
-        return tables
+        return status
 
     def _choose(self, bids: list[messages.SwapBid]) -> list[int]:
         effect = self._headroom.effect
