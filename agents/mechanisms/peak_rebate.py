@@ -89,7 +89,8 @@ class PeakRebate(Service):
     def settlement(self, step: Step) -> Conversation:
         model, dso, event = self.model, self.model.dso, self._events.get(step.day.index)
         direction = event.direction[:, step.in_day] if event else np.zeros(len(model.houses))
-        self._baselines.learn(int(self._slots(step.index)), dso.metered_kw, direction != 0)
+        supplied = dso.grid.supplied[model.world.sites.node]  # A power cut is neither a saving nor a baseline.
+        self._baselines.learn(int(self._slots(step.index)), dso.metered_kw, (direction != 0) | ~supplied)
         if event and direction.any():
             for aggregator in model.aggregators:
                 aggregator.send(dso, SoldElsewhere(houses=aggregator.houses, power_kw=sold_kw(aggregator, step)))
@@ -97,7 +98,7 @@ class PeakRebate(Service):
             saved_kw = event.baseline_kw[:, step.in_day] - dso.metered_kw
             for sold in dso.take(SoldElsewhere):
                 saved_kw[sold.houses] -= sold.power_kw
-            event.saved_kw[:, step.in_day] = direction * saved_kw
+            event.saved_kw[:, step.in_day] = direction * saved_kw * supplied
         if event and step.index == step.day.stop - 1:
             self._dso_pays(self._events.pop(step.day.index), step)
 

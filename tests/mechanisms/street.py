@@ -23,7 +23,7 @@ from grid.balanced import BalancedGrid
 from grid.base import Limit
 
 PEAK = 20
-SPARE_LINE = 4
+FIRST_HOMES_LINE, SPARE_LINE = 1, 4
 CARS = {"ev": {"charger_kw": 8, "efficiency": 1, "max_charge": 0.8}}
 PANELS = {"pv": {}}
 """12, 9 and 3 kW, which shine at 12:00 only: 21 kW of export."""
@@ -66,13 +66,13 @@ class Street:
         surprise_kw=0,
         home_hours=(18, 7),
         first_car_idle_before=False,
-        fault=False,
+        line_out=None,
         days=1,
         step_minutes=60,
         start=date(2023, 1, 16),
         **model_settings,
     ):
-        """`settings` are by mechanism. `surprise_kw` is unforeseen load in the first home at 20:00."""
+        """`settings` are by mechanism. At 20:00 the first home draws `surprise_kw` more, and `line_out` is open."""
         self.timeline = timeline = Timeline(start, days, step_minutes, "Europe/Amsterdam")
         hour, grid, ones = timeline.local_hour.astype(int), _grid(limit_kw), np.ones(len(timeline))
         prices = np.select([hour == 20, hour == 21, hour == 22], [0.10, 0.14, 0.20], 0.50)
@@ -97,7 +97,7 @@ class Street:
             Conditions(10 * ones, 0 * ones, prices, ones, 1.0 * (hour == 12)[None], {"flat": ones}),
             sites,
             deviations=(Deviation(np.array([0]), range(peak[0], peak[-1] + 1), surprise_kw, 0.0),),
-            line_outages=(LineOutage(SPARE_LINE, range(peak[0], peak[-1] + 1)),) * fault,
+            line_outages=() if line_out is None else (LineOutage(line_out, range(peak[0], peak[-1] + 1)),),
         )
         self.model = Model(
             world,

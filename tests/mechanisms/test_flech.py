@@ -4,7 +4,7 @@ from scipy.optimize import linprog
 
 from markets.flech import Standby, merit_order, standby
 from markets.linear_model import LinearModel
-from tests.mechanisms.street import PANELS, PEAK, Street, near
+from tests.mechanisms.street import PANELS, PEAK, SPARE_LINE, Street, near
 
 PRICES = [1.3 * (0.14 - 0.10 - 0.001 * power_kw + 2 * 0.02) for power_kw in (8, 7, 3)]
 """Each car's standby price: the marginal cost of charging an hour later, two imbalance premiums, and the markup."""
@@ -64,8 +64,8 @@ def test_cap_follows_the_overload_for_a_flat_fee():
     ("street", "activated"),
     [
         ({"limit_kw": 25}, False),  # 84 %: above the operating limit, but there is no fault.
-        ({"limit_kw": 25, "fault": True}, True),
-        ({"limit_kw": 32, "fault": True}, False),  # 66 %
+        ({"limit_kw": 25, "line_out": SPARE_LINE}, True),
+        ({"limit_kw": 32, "line_out": SPARE_LINE}, False),  # 66 %
         ({"limit_kw": 25, "surprise_kw": 5}, True),  # 104 %
     ],
 )

@@ -24,11 +24,16 @@ def test_the_cheapest_profile_that_fits_is_selected(step_minutes):
 
 
 def test_the_window_rolls_on_to_the_rebound():
-    # 12 kW leaves 9 for cars. The 7 and 3 kWh go to 21:00, where the 3 kWh move again, now for 0.2.
+    # 12 kW leaves 9 for cars, so two must wait, and one of those must wait again at 21:00.
     street = Street(NAME, MENU, limit_kw=12)
     assert street.load_kw.max() <= 12.01
     assert street.house_kw[PEAK : PEAK + 3].sum(axis=0) == near([11, 10, 6])
     assert street.summary(NAME)["reschedulings"] == 2
+
+
+def test_a_window_of_one_step_leaves_nowhere_to_move_to():
+    street = Street(NAME, {NAME: {"horizon_hours": 1}}, record={"messages": ["*"]})
+    assert street.load_kw[PEAK] == near(21)
 
 
 def test_a_menu_that_is_too_mean_buys_nothing():

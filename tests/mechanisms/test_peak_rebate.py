@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from markets.rebate import Baselines, takes_part
-from tests.mechanisms.street import PANELS, PEAK, Street, near
+from tests.mechanisms.street import FIRST_HOMES_LINE, PANELS, PEAK, Street, near
 
 NAME = "peak-rebate"
 
@@ -31,6 +31,10 @@ def test_a_customer_with_a_low_baseline_has_nothing_to_gain():
 def test_the_meter_decides_and_not_the_plan():
     assert Street(NAME, surprise_kw=5).credits(NAME)[0] == near(0.25 * 3)
     assert Street(NAME, surprise_kw=12).credits(NAME)[0] == 0
+
+
+def test_a_power_cut_earns_no_rebate():
+    assert Street(NAME, line_out=FIRST_HOMES_LINE).credits(NAME) == near([0, 0.25 * 7, 0.25 * 3])
 
 
 def test_event_hours_stay_out_of_later_baselines():

@@ -96,7 +96,7 @@ def test_a_stack_survives_bad_communication(stack, communication):
 
 @pytest.mark.parametrize(("start", "hours"), [("2023-03-25", 47), ("2023-10-28", 49)])
 def test_a_stack_runs_across_a_clock_change(start, hours):
-    street = Street(ALL, start=date.fromisoformat(start), days=2, step_minutes=30)
+    street = Street(ALL, start=date.fromisoformat(start), days=2, step_minutes=30, record={"messages": ["*"]})
     assert len(street.load_kw) == 2 * hours
     assert street.load_kw.max() <= 15.01
     assert street.unserved_kwh == 0
