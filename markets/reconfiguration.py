@@ -25,6 +25,8 @@ _TIE_BREAK = 1e-6
 """The least that a switching costs, so that of equally good topologies the one in force stays."""
 _VOLTAGE_KW_PER_PU = 1e4
 """A bus 0.01 pu outside the band weighs as much as an overload of 100 kW."""
+_MOST_ON_A_PATH = 2000
+"""The shortest path takes memory by the square of the topologies, so the furthest from any hour's best are left out."""
 _CORRECTIONS = 3
 _ALTERNATIONS = 4
 
@@ -290,7 +292,9 @@ def _shortest_path(
 ) -> Schedule:
     """Viterbi's algorithm. A topology is left out if, in every hour, going to the best and back would cost less."""
     table = np.array(list(costs.values()))
-    near = (table <= table.min(axis=0) + 4 * len(start) * switching_cost).any(axis=1)
+    regret = (table - table.min(axis=0)).min(axis=1)
+    near = regret <= min(4 * len(start) * switching_cost, np.sort(regret)[:_MOST_ON_A_PATH][-1])
+    near |= [each == start for each in costs]
     kept, table = [each for each, is_near in zip(costs, near, strict=True) if is_near], table[near]
     is_open = 1.0 - np.array([graph.closed(each) for each in kept])
     change = switching_cost * 2 * (len(start) - is_open @ is_open.T)
