@@ -3,7 +3,7 @@
 A line's index is its section number. Load points have 200 homes, as in the papers that use the system.
 """
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 import pandapower as pp
 import pandas as pd
@@ -58,6 +58,15 @@ _PAPER_HOMES = 200
 _MAIN_KA, _LATERAL_KA = 0.8, 0.3
 
 
+class _Line(NamedTuple):
+    section: int
+    name: str
+    start: str
+    end: str
+    length_km: float
+    max_ka: float
+
+
 class Options(Settings):
     feeders: Annotated[tuple[Literal["F1", "F3", "F4", "F7"], ...], Field(min_length=1)] = ("F1",)
     """The feeders to include."""
@@ -78,39 +87,53 @@ class Options(Settings):
 
 
 def build(options: Options, timeline: Timeline) -> Network:
+    places, lines, points = _lay_out(options)
+    buses = {name: index for index, name in enumerate(places)}
     net = pp.create_empty_network("RBTS Bus 4")
-    buses = {"SP": pp.create_bus(net, 11.0, name="SP", geodata=(0.0, 0.0))}
+    pp.create_buses(net, len(places), 11.0, name=list(places), geodata=list(places.values()))
     pp.create_ext_grid(net, buses["SP"], vm_pu=options.supply_pu)
-    households = []
+    index, names, starts, ends, length_km, max_ka = map(list, zip(*sorted(lines), strict=True))
+    pp.create_lines_from_parameters(
+        net,
+        [buses[name] for name in starts],
+        [buses[name] for name in ends],
+        length_km,
+        options.r_ohm_per_km,
+        options.x_ohm_per_km,
+        c_nf_per_km=0.0,
+        max_i_ka=max_ka,
+        name=names,
+        index=index,
+        in_service=[line not in _TIES for line in index],
+    )
+    households = [site for name, peak_kw in points.items() for site in _sites(buses[name], peak_kw, options)]
+    profiles = {"residential": winter_day("h25", timeline), "commercial": winter_day("g25", timeline)}
+    sites = pd.DataFrame(households, columns=["bus", "is_home", "profile", "profile_kw"])
+    if options.generators:
+        sites = pd.concat([sites, _generator_sites(buses, options.homes_per_point)], ignore_index=True)
+    return Network(net, sites, profiles)
 
-    def add_line(index: int, name: str, start: str, end: str, length_km: float, max_ka: float) -> None:
-        impedance = (options.r_ohm_per_km, options.x_ohm_per_km)
-        pp.create_line_from_parameters(net, buses[start], buses[end], length_km, *impedance, 0.0, max_ka, name, index)
 
+def _lay_out(options: Options) -> tuple[dict[str, tuple[float, float]], list[_Line], dict[str, float]]:
+    """Each bus's place on the map, the lines, and each load point's peak kW."""
+    places, lines, points = {"SP": (0.0, 0.0)}, [], {}
     feeders = [feeder for feeder in _FEEDERS if feeder in options.feeders]
     rows = sorted(feeders, key=_ROW_OF_FEEDER.__getitem__)
     for feeder in feeders:
         previous, x, y = "SP", 0.0, 1.2 * ((len(rows) - 1) / 2 - rows.index(feeder))
         for number, (section, length_km, laterals) in enumerate(_FEEDERS[feeder], _FIRST_BUSBAR[feeder]):
             busbar, x = f"B{number}", x + length_km
-            buses[busbar] = pp.create_bus(net, 11.0, name=busbar, geodata=(x, y))
-            add_line(section, f"L{section}", previous, busbar, length_km, _MAIN_KA)
+            places[busbar] = (x, y)
+            lines.append(_Line(section, f"L{section}", previous, busbar, length_km, _MAIN_KA))
             for side, (lateral, lateral_km, point, peak_kw) in zip((1, -1), laterals, strict=False):
                 name = f"LP{point}"
-                buses[name] = pp.create_bus(net, 11.0, name=name, geodata=(x - 0.2, y + 0.4 * side))
-                add_line(lateral, f"L{lateral}", busbar, name, lateral_km, _LATERAL_KA)
-                households += _sites(buses[name], peak_kw, options)
+                places[name], points[name] = (x - 0.2, y + 0.4 * side), peak_kw
+                lines.append(_Line(lateral, f"L{lateral}", busbar, name, lateral_km, _LATERAL_KA))
             previous = busbar
-    for index, (name, start, end) in _TIES.items():
-        if options.ties and start in buses and end in buses:
-            add_line(index, name, start, end, _TIE_KM, _MAIN_KA)
-            net.line.loc[index, "in_service"] = False
-    net.line = net.line.sort_index()
-    profiles = {"residential": winter_day("h25", timeline), "commercial": winter_day("g25", timeline)}
-    sites = pd.DataFrame(households, columns=["bus", "is_home", "profile", "profile_kw"])
-    if options.generators:
-        sites = pd.concat([sites, _generator_sites(buses, options.homes_per_point)], ignore_index=True)
-    return Network(net, sites, profiles)
+    for section, (name, start, end) in _TIES.items():
+        if options.ties and start in places and end in places:
+            lines.append(_Line(section, name, start, end, _TIE_KM, _MAIN_KA))
+    return places, lines, points
 
 
 def _generator_sites(buses: dict[str, int], homes: int) -> pd.DataFrame:

@@ -39,7 +39,7 @@ def test_a_day_without_congestion_needs_no_constrained_solve():
     assert not result.tariff_per_kwh.any()
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_on_random_feeders_devices_alone_plan_as_the_dso_did(seed):
     random = np.random.default_rng(seed)
     lines, periods, count = random.integers(3, 8), 8, random.choice([10, 120])

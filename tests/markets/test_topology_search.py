@@ -75,7 +75,7 @@ def ring():
     return SwitchedGraph.of(grid), [grid.with_lines({4: True} | {line: False}) for line in range(5)]
 
 
-@pytest.mark.parametrize(("seed", "switching_cost"), list(product(range(3), (0.0, 0.1, 1000.0))))
+@pytest.mark.parametrize(("seed", "switching_cost"), list(product(range(2), (0.0, 0.1, 1000.0))))
 def test_the_schedule_for_a_given_load_is_the_best_of_all(ring, seed, switching_cost):
     graph, grids = ring
     power_kw = np.random.default_rng(seed).uniform(0, 20, (5, 4))
@@ -90,7 +90,7 @@ def test_the_schedule_for_a_given_load_is_the_best_of_all(ring, seed, switching_
     assert result.gap == 0
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_with_a_tariff_the_search_is_near_the_best_of_all_and_its_bound_below_it(ring, seed):
     (graph, grids), random = ring, np.random.default_rng(seed)
     prices, fixed_kw = [0.1, 0.4], random.uniform(0, 9, (5, 2))

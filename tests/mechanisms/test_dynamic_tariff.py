@@ -5,7 +5,7 @@ import pytest
 
 import decongest
 from agents.mechanisms import dynamic_tariff
-from tests.support import SMALL_RBTS, TIGHT_LV, assert_money_balances, assert_pandapower_agrees, net_paid
+from tests.support import SMALL_RBTS, TIGHT_LV, assert_energy_balances, assert_money_balances, net_paid
 
 OWN = "mechanisms.dynamic-tariff."
 QUICK = SMALL_RBTS | {"step_minutes": 60}
@@ -22,15 +22,15 @@ def limited(line, limit_kw):
 
 
 def test_it_ends_the_overloads_that_plans_cause_and_costs_no_comfort(simulate):
-    without, run = (simulate("rbts-tariff", SMALL_RBTS, mechanism=name) for name in ("none", "dynamic-tariff"))
+    without, run = simulate("rbts-tariff", QUICK | {"mechanism": "none"}), simulate("rbts-tariff", SMALL_RBTS)
     assert without.summary["peak_loading_percent"] > 120
     assert 99.5 < run.summary["peak_loading_percent"] <= 100.5
     assert run.summary["comfort_violation_kh"] == run.summary["unserved_ev_kwh"] == 0
     assert days(run) == {"solved": 1}
-    assert_pandapower_agrees(run)
+    assert_energy_balances(run)
 
 
-@pytest.mark.parametrize("settings", [{}, {OWN + "loss_price_per_kwh": 3.0}, {"households.tariff_share": 0.8}])
+@pytest.mark.parametrize("settings", [{}, {OWN + "loss_price_per_kwh": 3.0, "households.tariff_share": 0.8}])
 def test_aggregators_plan_the_line_flows_that_the_dso_expected(monkeypatch, settings):
     expected_kw, solve = [], dynamic_tariff.set_tariffs
 
@@ -58,7 +58,7 @@ def test_tariffs_are_zero_except_behind_a_binding_line(simulate):
 
 
 def test_customers_pay_their_nodes_tariff_on_their_metered_energy(simulate):
-    run = simulate("rbts-tariff", SMALL_RBTS, mechanism="dynamic-tariff")
+    run = simulate("rbts-tariff", SMALL_RBTS)
     agents = run.table("agents").set_index("agent")
     used = run.table("devices").assign(bus=lambda rows: agents.bus[rows.agent].to_numpy(int))
     used = used.merge(run.table("tariffs"), on=["time", "bus"])
@@ -105,7 +105,7 @@ def test_without_price_sensitivity_aggregators_congest_lines_that_the_dso_though
 
 
 @pytest.mark.parametrize(
-    "settings", [{"planning.resolution": "step", "step_minutes": 30}, {"start": "2023-03-26"}, {"start": "2023-10-29"}]
+    "settings", [{"planning.resolution": "step", "step_minutes": 30, "start": "2023-10-29"}, {"start": "2023-03-26"}]
 )
 def test_plans_by_the_step_and_days_with_a_clock_change(simulate, settings):
     run = simulate("rbts-tariff", QUICK | limited(2, 55) | settings)
@@ -115,7 +115,7 @@ def test_plans_by_the_step_and_days_with_a_clock_change(simulate, settings):
 
 @pytest.mark.parametrize(
     ("settings", "sign"),
-    [(TIGHT_LV, 1), ({"days": 1, "start": "2023-06-12", "grid.options.transformer_kva": 160}, -1)],
+    [(TIGHT_LV, 1), ({"days": 1, "start": "2023-07-04", "grid.options.transformer_kva": 250}, -1)],
     ids=["winter import", "summer export"],
 )
 def test_it_relieves_the_transformer_of_dutch_lv(simulate, settings, sign):

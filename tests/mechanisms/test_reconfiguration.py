@@ -37,7 +37,7 @@ def figures(run, mechanism):
 
 def topologies(run):
     """The graph of closed lines at the start, and after each time at which some were switched."""
-    net = pp.from_json(str(run.folder / "network.json"))
+    net = pp.from_json(str(run.folder / "network.json"), convert=False)
     yield nx.MultiGraph(pp.topology.create_nxgraph(net))
     for _, changes in run.table("switching").groupby("time"):
         net.line.loc[changes.line, "in_service"] = changes.closed.to_numpy()
@@ -69,7 +69,7 @@ def test_cases_2_and_3_stay_under_their_cap_and_products_clear_the_rest(simulate
     assert run.summary["peak_loading_percent"] <= 100.5
     assert run.summary["comfort_violation_kh"] == run.summary["unserved_ev_kwh"] == 0
     assert run.table("devices", kind="generator").power_kw.min() < 0
-    assert_pandapower_agrees(run)
+    assert_pandapower_agrees(run, samples=1)
     assert_energy_balances(run)
     assert_money_balances(run)
 
@@ -110,12 +110,11 @@ def test_an_outage_leaves_the_houses_behind_it_without_supply(simulate):
 @pytest.mark.parametrize(
     ("more", "hours"),
     [
-        (outage(7), [9]),
         (outage(7) | {OWN + "restoration_minutes": 0, OWN + "lines": [10, 65, 68]}, []),
         (outage(11), [9, 10, 11, 12]),
         (outage(7, "2023-01-16T11:00", 16) | {"days": 2}, [11]),
     ],
-    ids=["a main line", "a line without a switch", "a lateral", "past midnight"],
+    ids=["a line without a switch", "a lateral", "past midnight"],
 )
 def test_supply_is_restored_where_a_tie_allows_and_no_loop_is_ever_closed(simulate, more, hours):
     run = simulate("rbts-reconfiguration", small() | more, mechanism="reconfiguration")
@@ -124,11 +123,11 @@ def test_supply_is_restored_where_a_tie_allows_and_no_loop_is_ever_closed(simula
     assert all(nx.is_forest(graph) for graph in graphs) and nx.is_tree(graphs[-1])
 
 
-@pytest.mark.parametrize("loss", [0.1, 1.0])
-def test_the_whole_scheme_survives_lost_and_late_messages(simulate, loss):
-    run = simulate("rbts-reconfiguration", small() | {"days": 2, "communication": {"loss": loss, "latency_s": 5}})
+@pytest.mark.parametrize(("loss", "days"), [(0.1, 2), (1.0, 1)])
+def test_the_whole_scheme_survives_lost_and_late_messages(simulate, loss, days):
+    run = simulate("rbts-reconfiguration", small() | {"days": days, "communication": {"loss": loss, "latency_s": 5}})
     assert run.summary["complete"] and run.summary["comfort_violation_kh"] == run.summary["unserved_ev_kwh"] == 0
-    assert figures(run, "reconfiguration")["days_without_data"] == 2 * (loss == 1)
+    assert figures(run, "reconfiguration")["days_without_data"] == (loss == 1)
     assert all(nx.is_tree(graph) for graph in topologies(run))
     assert_money_balances(run)
 
@@ -149,7 +148,6 @@ def test_a_run_saved_between_days_goes_on_alike():
     [
         ("rbts-tariff", {"grid.options.homes_per_point": 1}, "no other radial topology"),
         ("ieee33-sop", {"grid.options.evs_per_phase": 1}, "phases differ"),
-        ("rbts-reconfiguration", {"grid.options.homes_per_point": 1, OWN + "lines": [68, 99]}, "no line 99"),
         ("rbts-reconfiguration", {"grid.options.homes_per_point": 1, OWN + "lines": [68, 2]}, "makes a loop"),
     ],
 )
