@@ -31,6 +31,7 @@ _MONEY = ("cost", "amount", "payment", "paid", "revenue", "penalty")
 _NUMBERED = ("aggregator", "feeder", "transformer")
 _HIGHEST_LEVEL = 20
 _LISTED = 6
+_NOISE = 1e-7
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
@@ -71,11 +72,25 @@ def value_text(value: Any) -> str:
         return number(value)
     if isinstance(value, Mapping):
         if value.keys() == {"lowest", "highest"}:
-            return " to ".join(dict.fromkeys((value_text(value["lowest"]), value_text(value["highest"]))))
+            return _range_text(value["lowest"], value["highest"])
         return f"({', '.join(f'{name} {value_text(item)}' for name, item in value.items())})"
     if isinstance(value, list):
         return _list_text(value)
     return "unknown" if value is None else _CONTROL_CHARACTERS.sub(" ", str(value))
+
+
+def _range_text(lowest: Any, highest: Any) -> str:
+    """JSON has null for an end that is infinite."""
+    if (lowest is None) != (highest is None):
+        return f"up to {value_text(highest)}" if lowest is None else f"from {value_text(lowest)}"
+    return " to ".join(dict.fromkeys((value_text(lowest), value_text(highest))))
+
+
+def _without_noise(value: Any) -> Any:
+    """Solvers leave such things as 3e-09 kW."""
+    if isinstance(value, Mapping):
+        return {name: _without_noise(item) for name, item in value.items()}
+    return 0.0 if isinstance(value, float) and abs(value) < _NOISE else value
 
 
 def _list_text(values: list[Any]) -> str:
@@ -90,21 +105,20 @@ def _list_text(values: list[Any]) -> str:
 
 
 def phrase(values: Mapping[str, Any], currency: str) -> str:
-    """Such as "relief 62.7 kW, flow import"."""
+    """Such as "relief 62.7 kW, flow import". What has no value is left out."""
     parts = []
     for name, value in values.items():
         label, unit = label_and_unit(name, currency)
-        text = value_text(value)
-        if isinstance(value, str) and text.startswith((f"{label}-", f"{label} ")):
-            parts.append(text)
-        else:
-            parts.append(f"{label} {text} {unit if is_known(value) else ''}".rstrip())
+        text = value_text(_without_noise(value) if unit else value)
+        if text not in ("", "unknown"):
+            names_itself = isinstance(value, str) and text.startswith((f"{label}-", f"{label} "))
+            parts.append(text if names_itself else f"{label} {text} {unit}".rstrip())
     return ", ".join(parts)
 
 
 def sentence(event: str, values: Mapping[str, Any], currency: str) -> str:
-    event = value_text(event)
-    return f"{event[:1].upper()}{event[1:]}{': ' * bool(values)}{phrase(values, currency)}."
+    event, content = value_text(event), phrase(values, currency)
+    return f"{event[:1].upper()}{event[1:]}{': ' * bool(content)}{content}."
 
 
 def details(text: str | None) -> dict[str, Any]:

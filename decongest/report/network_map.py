@@ -159,6 +159,7 @@ class Network:
                     (row["step"], branch_at.get(("line", row["line"]), -1), row["closed"]) for row in changes
                 ],
                 "frames": survey.frames,
+                "peak_step": survey.loading.step_of_row[np.nan_to_num(survey.loading.of_row).argmax()],
                 "is_thinned": is_thinned,
                 "is_schematic": drawing.is_schematic,
                 "loading_scale": LOADING_SCALE,

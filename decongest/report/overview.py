@@ -44,6 +44,7 @@ def headline(results: Results, episodes: Sequence[Episode], network: Network | N
             continue
         alarming = figure.key in _ALARMING_UNLESS_ZERO and round(value or 0, figure.decimals) > 0
         alarming |= figure.key == "peak_loading_percent" and (value or 0) > CONGESTED_PERCENT
+        figure = figure._replace(decimals=0) if abs(value or 0) >= 1e5 else figure
         tiles.append(Tile(figure.label, figure.text(value), figure.unit_in(summary), alarming))
     verdict = " ".join(_verdict(results, episodes, network))
     return [*(Text(each, "warning") for each in warnings(results.run)), Text(verdict, "lead"), Tiles(tiles)]
@@ -65,7 +66,7 @@ def _verdict(results: Results, episodes: Sequence[Episode], network: Network | N
         yield f"Voltages were outside their band for {hours:,.6g} h."
     if bought_kwh := results.flexibility_kw("bought_kw").sum() * results.calendar.step_hours:
         yield f"The DSO obtained {number(bought_kwh)} kWh of relief."
-    for key, verb in (("flexibility_cost", "paid"), ("tariff_revenue", "was paid")):
+    for key, verb in (("flexibility_cost", "paid"), ("tariff_revenue", "received")):
         if summary[key]:
             yield f"{'It' if bought_kwh else 'The DSO'} {verb} {money(summary[key], results.currency)}."
 

@@ -8,6 +8,7 @@ import threading
 import pytest
 
 import decongest
+from agents.runtime import registry
 from decongest import comparison
 from decongest.figures import FIGURES
 from tests.support import assert_same_tables
@@ -64,6 +65,12 @@ try:
 except decongest.PluginError as error:
     print("parent", os.getpid(), "caught", error)
 """
+
+
+@pytest.fixture(autouse=True)
+def own_registry(monkeypatch):
+    """What these tests register is forgotten afterwards."""
+    monkeypatch.setitem(registry._registered, "mechanism", registry.registered("mechanism"))
 
 
 def test_workers_run_plugins_from_a_script_without_a_guard(street_file, tmp_path):

@@ -188,6 +188,8 @@ def test_wording():
         "-0.00834",
     ]
     values = {"feeder": "feeder-2", "price_per_kwh": 0.128, "cost": 2.014, "peak_kw": None, "why": "a\nb"}
-    expected = "Offer made: feeder-2, price 0.128 DKK/kWh, cost 2.01 DKK, peak unknown, why a b."
+    expected = "Offer made: feeder-2, price 0.128 DKK/kWh, cost 2.01 DKK, why a b."
     assert sentence("offer made", values, "DKK") == expected
+    values = {"room_kw": {"lowest": -3e-09, "highest": None}, "eigenvalue_ratio": 3e-09}
+    assert sentence("checked", values, "") == "Checked: room from 0 kW, eigenvalue ratio 3e-09."
     assert message_phrase({"aggregator": 0, "feeder": 0, "level": 16}, "aggregator-1", "") == "feeder-1, signal 0.8"

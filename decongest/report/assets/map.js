@@ -3,6 +3,7 @@
 const UNKNOWN = 65535;
 const UNKNOWN_COLOUR = "#c4c9ce";
 const LABELLED_BUSES = 60;
+const LABELLED_TRANSFORMERS = 12;
 const FRAME_MS = 120;
 
 // A function from a value to its colour, in few enough shades that a map is drawn in few strokes.
@@ -70,7 +71,7 @@ class NetworkMap {
     this.slider.max = this.frames.length - 1;
     this.busCount = this.buses.houses.length;
     this.branchCount = this.branches.closed.length;
-    this.transformers = [...this.branches.element.keys()].filter((at) => this.elementOf(at).startsWith("trafo"));
+    this.transformers = [...this.branches.element.keys()].filter((at) => this.isTransformer(at));
     const [low, high] = this.voltage_band_pu;
     this.loadingColour = colourScale(this.loading_scale);
     this.voltageColour = colourScale(voltageStops(this.voltage_band_pu));
@@ -81,14 +82,27 @@ class NetworkMap {
       const values = this.branches.loading.subarray(frame * rows, (frame + 1) * rows);
       return values.reduce((peak, value) => (value === UNKNOWN ? peak : Math.max(peak, value / 10)), -1);
     });
-    this.peakFrame = this.peaks.reduce((best, peak, frame) => (peak > this.peaks[best] ? frame : best), 0);
+    this.peakFrame = this.frameOf(this.peak_step);
     this.listen();
     this.fit();
     this.goTo(this.peakFrame);
   }
 
+  frameOf(step) {
+    return this.frames.findLastIndex((first) => first <= step);
+  }
+
   elementOf(branch) {
     return this.elements[this.branches.element[branch]];
+  }
+
+  isTransformer(branch) {
+    return this.elementOf(branch).startsWith("trafo");
+  }
+
+  // The radius of a bus, in pixels.
+  get size() {
+    return Math.min(Math.max((75 / Math.sqrt(this.busCount)) * Math.sqrt(this.scale / this.fitted), 0.7), 6);
   }
 
   listen() {
@@ -107,7 +121,7 @@ class NetworkMap {
     this.find(".strip").onclick = ({ offsetX, target }) =>
       this.goTo(Math.floor((offsetX / target.clientWidth) * this.frames.length));
     document.addEventListener("show-step", ({ detail: step }) => {
-      this.goTo(this.frames.findLastIndex((first) => first <= step));
+      this.goTo(this.frameOf(step));
       this.element.scrollIntoView();
     });
     addEventListener("resize", actions.fit);
@@ -189,7 +203,10 @@ class NetworkMap {
 
   middle(branch) {
     const [x0, y0, x1, y1] = this.ends(branch);
-    return [(x0 + x1) / 2, (y0 + y1) / 2];
+    // A transformer stands near its low-voltage bus, however far away the other one is drawn.
+    const reach = this.isTransformer(branch) ? 10 * this.size : Infinity;
+    const share = Math.min(0.5, reach / Math.hypot(x1 - x0, y1 - y0));
+    return [x1 + share * (x0 - x1), y1 + share * (y0 - y1)];
   }
 
   drawStrip() {
@@ -205,12 +222,12 @@ class NetworkMap {
 
   draw() {
     const context = contextOf(this.canvas);
-    const size = Math.min(Math.max((75 / Math.sqrt(this.busCount)) * Math.sqrt(this.scale / this.fitted), 0.7), 6);
+    const { size } = this;
     context.lineCap = "round";
     this.drawBranches(context, size);
     this.drawBuses(context, size);
     for (const branch of this.transformers.toSorted((one, other) => this.loading[one] - this.loading[other])) {
-      this.drawTransformer(context, branch, Math.max(2.2 * size, 3.5));
+      this.drawTransformer(context, branch, Math.max(2.2 * size, 2.5));
     }
     if (this.busCount <= LABELLED_BUSES) this.drawLabels(context, size);
   }
@@ -224,7 +241,7 @@ class NetworkMap {
     Object.assign(context, { font: "600 12px system-ui, sans-serif", textAlign: "center", fillStyle: "#1d2730" });
     Object.assign(context, { strokeStyle: "#fff", lineWidth: 3, lineJoin: "round" });
     this.loading.forEach((loading, branch) => {
-      if (!(loading > 80) || this.transformers.includes(branch)) return;
+      if (!(loading > 80) || this.isTransformer(branch)) return;
       const [x, y] = this.middle(branch);
       for (const paint of ["strokeText", "fillText"]) context[paint](`${loading.toFixed(0)} %`, x, y - size - 3);
     });
@@ -233,7 +250,8 @@ class NetworkMap {
   drawBranches(context, size) {
     const strokes = new Map();
     for (let branch = 0; branch < this.branchCount; branch++) {
-      const loading = this.loading[branch];
+      const isOneOfMany = this.transformers.length > LABELLED_TRANSFORMERS && this.isTransformer(branch);
+      const loading = isOneOfMany ? 0 : this.loading[branch]; // Its symbol has the colour.
       const isOpen = !this.closed[branch] && !(loading > 1);
       const colour = isOpen ? "#7d8791" : this.loadingColour(loading);
       if (!strokes.has(colour)) strokes.set(colour, { path: new Path2D(), isOpen, loading: (!isOpen && loading) || 0 });
@@ -284,7 +302,7 @@ class NetworkMap {
         context[paint]();
       }
     }
-    if (this.transformers.length > 12 || Number.isNaN(loading)) return;
+    if (this.transformers.length > LABELLED_TRANSFORMERS || Number.isNaN(loading)) return;
     Object.assign(context, { fillStyle: "#1d2730", font: "600 13px system-ui, sans-serif", textAlign: "center" });
     context.fillText(`${loading.toFixed(1)} %`, x, y - radius - 6);
   }
