@@ -73,7 +73,11 @@ def read_admittance(net: pp.pandapowerNet) -> Admittance:
     """Solves `net` as it stands and returns the model that pandapower built for it."""
     if not (net.ext_grid.in_service.any() or (net.gen.in_service & net.gen.slack).any()):
         raise GridError("the network has no supply point; add an ext_grid that is in service")
-    if not run_pandapower(net):
+    try:
+        converged = run_pandapower(net)
+    except Exception as error:  # pandapower checks little, and fails wherever bad data first hurts.
+        raise GridError(f"pandapower cannot solve the network ({error!r}); look for blank or zero parameters") from None
+    if not converged:
         raise GridError("the power flow does not converge even with no house connected; check impedances and taps")
     internal = net._ppc["internal"]
     if "Ybus" not in internal:

@@ -40,8 +40,12 @@ def weather_of(scenario: ScenarioSettings, timeline: Timeline, notes: list[str])
             sun = irradiance.for_run(timeline, settings, notes).on(timeline, notes)
         values = [temperature.for_run(timeline, settings, notes).on(timeline, notes), sun]
     weather = RunWeather(values)
-    given = (settings.latitude, settings.longitude)
-    weather.place = place if place and given == _DE_BILT else given
+    latitude, longitude = place or _DE_BILT
+    weather.place = (
+        latitude if settings.latitude is None else settings.latitude,
+        longitude if settings.longitude is None else settings.longitude,
+    )
+    record("weather", place="{:.2f}° N, {:.2f}° E".format(*weather.place))
     return weather
 
 

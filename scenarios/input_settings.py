@@ -88,10 +88,10 @@ class WeatherSettings(SeriesSettings):
     """Replaces the unit in the column's name. Energy is for each row's interval."""
     missing_irradiance: Literal["refuse", "reference", "zero"] = "refuse"
     """For a file with temperature only: take the sun of the reference year, or none."""
-    latitude: Annotated[float, Field(ge=-90, le=90)] = 52.1
-    """Of the solar panels, in degrees north."""
-    longitude: Annotated[float, Field(ge=-180, le=180)] = 5.18
-    """Of the solar panels, in degrees east."""
+    latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
+    """Of the solar panels, in degrees north. The default is the file's, or else De Bilt's."""
+    longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
+    """Of the solar panels, in degrees east. The default is the file's, or else De Bilt's."""
 
 
 class PriceSettings(SeriesSettings):

@@ -111,6 +111,11 @@ def _bare_network(scenario: ScenarioSettings, timeline: Timeline, notes: list[st
         record("network", source=name, format="shipped")
         network: Network = module.build(module.Options(**scenario.grid.options), timeline)
         return network
+    if path.suffix.lower() == ".dss":
+        from scenarios.readers.opendss import read_opendss  # It imports this module.
+
+        record("network", source=name, format="OpenDSS")
+        return read_opendss(path, notes, scenario.households)
     profiles: Mapping[str, FloatArray] = {}
     if path.is_absolute():
         net, kind = read_pandapower(path, notes)

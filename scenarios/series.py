@@ -91,12 +91,23 @@ class Series:
         is_bound = is_long | (to_s == from_s)
         begin = stop[is_bound & (to_s <= run_s[0])].max(initial=int(edges_s[0] == edges_s[1]))
         end = first[is_bound & (from_s >= run_s[1])].min(initial=len(values) - int(edges_s[-1] == edges_s[-2]))
-        edges_s, values = edges_s[begin : end + 1], values[begin:end]
-        at_s, known = edges_s[1:] if self.readings else (edges_s[:-1] + edges_s[1:]) / 2, ~np.isnan(values)
-        if not known.any():
+        if np.isnan(values[begin:end]).all():
             raise InputError(f"{self.source} has no value within the run; lower {settings.key}.max_gap_hours")
-        values[~known] = np.interp(at_s[~known], at_s[known], values[known])
-        return replace(self, edges_s=edges_s - shift_s, values=values)
+        return replace(self, edges_s=edges_s[begin : end + 1] - shift_s, values=values[begin:end])._filled()
+
+    def _filled(self) -> Self:
+        """With a straight line through each gap, in intervals of the usual length."""
+        is_gap, lengths_s = np.isnan(self.values), np.diff(self.edges_s)
+        if not is_gap.any():
+            return self
+        usual_s = int(np.median(lengths_s[~is_gap]))
+        within = [np.arange(self.edges_s[gap], self.edges_s[gap + 1], usual_s) for gap in np.flatnonzero(is_gap)]
+        edges_s = np.union1d(self.edges_s, np.concatenate(within))
+        values = self.values[np.searchsorted(self.edges_s, edges_s[:-1], side="right") - 1]
+        at_s, known = edges_s[1:] if self.readings else (edges_s[:-1] + edges_s[1:]) / 2, ~np.isnan(values)
+        return replace(
+            self, edges_s=edges_s, values=np.where(known, values, np.interp(at_s, at_s[known], values[known]))
+        )
 
     def on(self, timeline: Timeline, notes: list[str]) -> FloatArray:
         """The mean in each step, of a series that holds the run without gaps.
@@ -108,10 +119,10 @@ class Series:
         first_s, last_s = int(self.edges_s[0]), int(self.edges_s[-1])
         days_early = np.maximum(-((starts_s - first_s) // DAY_S), 0)
         days_late = np.maximum(-((last_s - starts_s - step_s) // DAY_S), 0)
-        repeats = ["the warm-up repeats its first day"] * bool(days_early.any())
-        repeats += ["the look-ahead repeats its last day"] * bool(days_late[: timeline.days[-1].first].any())
+        repeats = ["first day for the warm-up"] * bool(days_early.any())
+        repeats += ["last day for the look-ahead"] * bool(days_late[: timeline.days[-1].first].any())
         if repeats:
-            notes.append(f"{self.source}: {', and '.join(repeats)}")
+            notes.append(f"{self.source}: repeated the {' and the '.join(repeats)}")
         starts_s = np.clip(starts_s + (days_early - days_late) * DAY_S, first_s, last_s - step_s)
         if self.readings and np.median(np.diff(self.edges_s)) >= step_s:
             return np.interp(starts_s + step_s / 2, self.edges_s[1:], self.values)

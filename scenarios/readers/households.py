@@ -18,7 +18,7 @@ from scenarios.input_settings import HouseholdSettings
 from scenarios.inventory import record, some_of
 from scenarios.problems import refuse
 from scenarios.readers.numbers import is_missing
-from scenarios.readers.table import Table, plain, read_table
+from scenarios.readers.table import Table, plain, power_unit_in, read_table
 
 _BUS = r"^(bus|node)( ?(id|index|name))?$"
 _YES = ("1", "1.0", "yes", "y", "true", "x", "ja", "waar", "wahr")
@@ -89,7 +89,7 @@ def _columns(table: Table, notes: list[str]) -> tuple[dict[str, int], list[str]]
     for column, written in enumerate(table.names):
         spellings = (_squeezed(written), _squeezed(re.sub(r"[(\[](k?wh?|-|text)[)\]]", "", plain(written))))
         name = "bus" if table.find(_BUS, [column]) else next((known[each] for each in spellings if each in known), None)
-        if name and name.endswith(("_kw", "_kwh")) and re.search(r"[(\[]wh?[)\]]", plain(written)):
+        if name and name.endswith(("_kw", "_kwh")) and power_unit_in(written) in ("W", "Wh"):
             problems.append(f"{table.source}: {written!r} is in W or Wh; give it in kW or kWh")
         elif name in columns:
             problems.append(f"{table.source} has two columns for {name}; remove one")

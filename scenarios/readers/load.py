@@ -12,13 +12,13 @@ from grid.arrays import FloatArray
 from scenarios.input_settings import LoadSettings
 from scenarios.inventory import record, some_of
 from scenarios.readers.dated import DatedTable, Format
-from scenarios.readers.table import Table, plain, read_table
+from scenarios.readers.table import Table, power_unit_in, read_table
 from scenarios.series import Series
 
 _METER = (
     r"^(lcl ?id|ean|mpan|name|klant|id|(meter|home|house|household|customer|site|connection) ?(id|name|no|number)?)$"
 )
-_NO_METER = r"^$|^(total|sum|mean|average|gesamt|totaal|index|unnamed: 0)\b|temperature|price"
+_NO_METER = r"^$|^(total|sum|mean|average|gesamt|totaal|index|id|unnamed: 0)\b|temperature|price"
 _VALUE = r"(?<![a-z])[km]?wh?(?![a-z])|load|power|energy|consum|value|demand|verbr"
 _UNITS = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "Wh": 1e-3, "kWh": 1.0, "MWh": 1e3}
 _FEWEST_TO_TELL_A_TOTAL = 12
@@ -115,9 +115,8 @@ def without_unit(name: str) -> str:
 def _unit(table: Table, column: int) -> str:
     in_column = [table.sample(each)[:1] for each in table.find("^units?$")]
     for text in (table.names[column], *(sample[0] for sample in in_column if sample), table.titles):
-        stated = set(re.findall(r"(?<![a-z])[km]?wh?(?![a-z])", plain(text)))
-        if len(stated) == 1:
-            return next(unit for unit in _UNITS if unit.lower() in stated)
+        if unit := power_unit_in(text):
+            return unit
     raise InputError(
         f"{table.source} gives no unit for {table.names[column]!r}; set {table.key('unit')} to W or kW for power, "
         "or to Wh or kWh for the energy in each interval"

@@ -132,7 +132,7 @@ def _sheet_table(rows: Rows) -> pd.DataFrame:
         return pd.DataFrame()
     labels = cells.head(20).map(lambda cell: isinstance(cell, str)).sum(axis=1).to_numpy()
     header = int((labels >= labels.max() - 1).argmax() if labels.max() > 2 else labels.argmax())
-    names = ["" if pd.isna(name) else str(name).lower() for name in cells.iloc[header]]
+    names = ["" if pd.isna(name) else "_".join(str(name).lower().split()) for name in cells.iloc[header]]
     table = cells.iloc[header + 1 :].set_axis(names, axis=1)
     index = next((position for position, name in enumerate(names) if name in _INDEX_NAMES), None)
     if index is None:
@@ -167,6 +167,8 @@ def _without_objects(table: pd.DataFrame) -> pd.DataFrame:
     """Coordinates stay, as GeoJSON text. Saved Python objects do not."""
 
     def plain(cell: Any) -> Any:
+        if isinstance(cell, str) and cell.startswith('"{'):  # `to_excel` encodes GeoJSON text once more.
+            return json.loads(cell)
         if isinstance(cell, dict):
             return (
                 json.dumps({key: cell.get(key) for key in ("coordinates", "type")}) if "coordinates" in cell else None

@@ -56,6 +56,10 @@ def complete_tables(net: pp.pandapowerNet, source: str, notes: list[str]) -> Non
     empty = pp.create_empty_network()
     names = [name for name, table in empty.items() if isinstance(table, pd.DataFrame) and len(net[name])]
     problems = [problem for name in names for problem in _read_cells(net[name], empty[name], name)]
+    for name in ("f_hz", "sn_mva"):
+        if not 0 < (value := pd.to_numeric(net[name], errors="coerce")) < np.inf:
+            problems.append(f"{name} = {net[name]!r} should be a number above 0")
+        net[name] = float(value)
     problems += _number_rows(net, names, source, notes)
     refuse([f"{source}: {problem}" for problem in problems])
 
@@ -83,7 +87,7 @@ def _read_cells(table: pd.DataFrame, template: pd.DataFrame, name: str) -> Itera
         cells, kind = table[column], template[column].dtype.kind
         if cells.dtype != object or kind not in "bfiu" or column == "element":
             continue
-        text = cells.astype(str).str.strip().str.lower()
+        text = cells.astype(str).str.normalize("NFKC").str.strip().str.lower()
         # Impedances and ratings in these units never reach the thousands that a separator would group.
         read = text.map(_FLAGS) if kind == "b" else pd.to_numeric(text.str.replace(",", "."), errors="coerce")
         wrong = cells[cells.notna() & read.isna() & (text != "nan")]
@@ -145,8 +149,8 @@ def _fill(net: pp.pandapowerNet, name: str, template: pd.DataFrame, only_present
     table = net[name]
     defaults = _DEFAULTS.get(name, {}) | ({"in_service": True} if "in_service" in template else {})
     defaults = dict.fromkeys(template.columns[template.dtypes == "bool"], False) | defaults
-    if not only_present:
-        for column in template.columns.difference(table.columns):
+    for column in template.columns.difference(table.columns):
+        if not only_present or column in ("name", "type", "zone", "std_type"):
             table[column] = None if template[column].dtype == object else np.nan
     if name in ("line", "trafo") and "std_type" in table and table.std_type.notna().any():
         # Only rows that lack their data: a saved network may differ from its type on purpose.

@@ -15,7 +15,7 @@ _CENTRAL = "Europe/Berlin"
 _FORMATS = {
     r"^mtu\b": Format("ENTSO-E", date_order="day-first"),
     r"auflosung|(original|calculated) resolution": Format("SMARD", _CENTRAL),
-    r"^(spot|dayahead)price(eur|dkk)": Format("Energinet"),
+    r"^(hour|time) ?dk$|^(spot|dayahead)price(eur|dkk)$": Format("Energinet"),
     r"elspot prices|^delivery start \(cet": Format("Nord Pool", _CENTRAL, "day-first"),
 }
 _PER_MWH_UNSTATED = ("Energinet", "Nord Pool")
@@ -46,9 +46,9 @@ _PRICE = r"pri[cjs]|preis|prix|/ ?[mk]wh"
 _CURRENCIES = "EUR DKK NOK SEK GBP CHF PLN CZK HUF RON BGN RSD UAH USD CAD AUD NZD JPY CNY INR"
 _SIGNS = {"€": "EUR", "£": "GBP", "euro": "EUR"}
 _UNITS = {
-    "cent/kWh": r"(\b(c|ct|cents?|eurocents?|p|pence|øre|ore|rp)|c€|€c|€ct|¢)\.? ?(/|per)? ?kwh",
-    "MWh": "mwh",
-    "kWh": "kwh",
+    "cent/kWh": r"(\b(c|ct|cents?|eurocents?|p|pence|øre|ore|rp)|c€|€c|€ct|¢)\.? ?(/|per)? ?k ?wh",
+    "MWh": "m ?wh",
+    "kWh": "k ?wh",
 }
 _PER_KWH = {"cent/kWh": 0.01, "MWh": 0.001, "kWh": 1.0}
 

@@ -13,7 +13,7 @@ from scenarios.inventory import counted, record
 from scenarios.readers.cells import read_cells
 from scenarios.readers.clocks import contradicts_clock, date_columns, read_stamps, to_utc, zone_in
 from scenarios.readers.numbers import is_missing
-from scenarios.readers.table import NoTable, Table, find_table, plain
+from scenarios.readers.table import NoTable, Table, find_table, power_unit_in
 from scenarios.series import utc_text
 
 _CARS = (
@@ -62,7 +62,9 @@ def read_sessions(settings: SessionSettings, zone: str, notes: list[str]) -> pd.
     for row in np.flatnonzero(energy_kwh < 0)[:1]:
         raise table.fault(row, energy, "is below zero; give the energy that the car drew")
 
-    names = table.text(car).to_numpy(zero_copy_only=False)
+    names = np.empty(len(table), object)
+    for name, rows in table.groups(car).items():
+        names[rows] = name
     columns = {"car": names, "arrival_s": arrival_s, "departure_s": departure_s, "energy_kwh": energy_kwh}
     sessions = pd.DataFrame(columns).drop_duplicates().sort_values(["car", "arrival_s", "departure_s"])
     overlaps = (sessions.car == sessions.car.shift()) & (sessions.arrival_s < sessions.departure_s.shift())
@@ -87,8 +89,8 @@ def read_sessions(settings: SessionSettings, zone: str, notes: list[str]) -> pd.
 def _unit(table: Table, column: int, settings: SessionSettings) -> str:
     if settings.unit:
         return settings.unit
-    if stated := re.search(r"kwh|(?<![a-z])wh\b", plain(table.names[column])):
-        return "kWh" if stated[0] == "kwh" else "Wh"
+    if (stated := power_unit_in(table.names[column])) in ("kWh", "Wh"):
+        return str(stated)
     raise InputError(f"{table.source} gives no unit for {table.names[column]!r}; set {table.key('unit')} to kWh or Wh")
 
 

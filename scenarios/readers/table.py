@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from agents.errors import InputError
@@ -32,6 +33,8 @@ TIME_NAME = r"time|date|datum|zeit|tijd|dato|^mtu|^start|^hour ?(utc|dk)|^year$|
 _HEAD_ROWS = 300
 _SAMPLE_CELLS = 200
 _UNIT = re.compile(r"[(\[].*[)\]]|(in )?([km]?wh?|[^ ]*/[^ ]*|°.*|deg.*|%|-|eur|€|utc|units?|text)")
+_POWER_UNITS = {unit.lower(): unit for unit in ("W", "kW", "MW", "Wh", "kWh", "MWh")}
+_TOTAL = r"(?i)^(grand )?(totals?|sum|gesamt|totaal):?$"
 _SUMMARY = r"(?i)^(total|sum|average|mean|min|max|gesamt|totaal)(\b|$)"
 
 
@@ -43,6 +46,12 @@ def plain(name: str) -> str:
     """A name for comparing: lower case, without accents, and with single spaces."""
     letters = (each for each in unicodedata.normalize("NFKD", name).casefold() if not unicodedata.combining(each))
     return " ".join("".join(letters).replace("_", " ").split())
+
+
+def power_unit_in(text: str) -> str | None:
+    """The one unit of power or energy that a name states."""
+    stated = {each.replace(" ", "") for each in re.findall(r"(?<![a-z])(?:[km] ?)?w(?: ?h)?(?![a-z])|kwh", plain(text))}
+    return _POWER_UNITS[stated.pop()] if len(stated) == 1 else None
 
 
 @dataclass(frozen=True)
@@ -110,11 +119,15 @@ class Table:
         return []
 
     def groups(self, column: int) -> dict[str, IntArray]:
-        """The rows for each value of a column, in order of first appearance."""
+        """The rows for each value of a column, under its first spelling. Case and a closing point do not count."""
         coded = self.text(column).dictionary_encode()
-        codes = coded.indices.to_numpy()
+        spellings = coded.dictionary.to_pylist()
+        keys = np.array([unicodedata.normalize("NFKC", each).casefold().rstrip(".") for each in spellings], object)
+        codes = pd.factorize(keys)[0]
+        names = [spellings[first] for first in np.unique(codes, return_index=True)[1]]
+        codes = codes[coded.indices.to_numpy()]
         rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-        return dict(zip(coded.dictionary.to_pylist(), rows, strict=True))
+        return dict(zip(names, rows, strict=True))
 
     def is_numeric(self, column: int) -> bool:
         sample = self.sample(column)[:40]
@@ -173,7 +186,7 @@ def find_table(contents: Contents, source: str, settings: TableSettings, key_col
     time_column = getattr(settings, "time_column", None)
     time_name = f"^{re.escape(plain(time_column))}" if time_column else TIME_NAME
     bodies = {
-        name: _below_name(cells, key_column, lambda keys: ~matches(keys, _SUMMARY))
+        name: _below_name(cells, key_column, lambda keys: np.ones(len(keys), bool))
         if key_column
         else _around_dates(cells) or _below_name(cells, time_name, lambda keys: matches(keys, r"^\d{4}"))
         for name, cells in sheets.items()
@@ -202,6 +215,8 @@ def _below_name(cells: Cells, pattern: str, is_data: Callable[[pa.StringArray], 
     _, header, column = min(named)
     below = np.arange(header + 1, len(cells))
     keep = is_data(cells.column(column, below)) & ~matches(cells.column(0, below), "^(#|```)")
+    if len(below) and any(re.match(_TOTAL, cell) for cell in cells.row(below[-1])):
+        keep[-1] = False
     if len(below) and _is_units(cells.row(header + 1)):
         header, below, keep = header + 1, below[1:], keep[1:]
     return _Body(header, below[keep], below[~keep])
@@ -217,10 +232,11 @@ def _around_dates(cells: Cells) -> _Body | None:
     column = max(sorted(votes), key=votes.__getitem__)
     keys = cells.column(column, np.arange(len(cells)))
     is_date = are_dates(keys)
-    above_dates = np.flatnonzero(~is_date[:-1] & is_date[1:])
+    is_row = is_date | matches(keys, r"^\d+[-/.]\d")  # A mistyped date is no header either.
+    above_dates = np.flatnonzero(~is_row[:-1] & is_row[1:])
     # A row with numbers right below a date is a damaged row of data, and no header.
-    headers = [row for row in above_dates.tolist() if not (row and is_date[row - 1] and _has_numbers(cells.row(row)))]
-    starts = [-1] * bool(is_date[0]) + headers
+    headers = [row for row in above_dates.tolist() if not (row and is_row[row - 1] and _has_numbers(cells.row(row)))]
+    starts = [-1] * bool(is_row[0]) + headers
     ends = [*starts[1:], len(cells)]
     longest = int(np.argmax(np.subtract(ends, starts)))
     first = last = longest

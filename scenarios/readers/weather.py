@@ -51,13 +51,9 @@ def read_weather(settings: WeatherSettings, timeline: Timeline, notes: list[str]
     contents = read_cells(path, settings, notes)
     record("weather", file=str(path))
     if re.match(r'\s*"?location"?,', contents.text, re.IGNORECASE) and "DATA PERIODS" in contents.text[:20_000].upper():
-        weather = _from_epw(contents.text, path.name, timeline)
-    else:
-        weather = _from_pvgis_year(contents, path.name, timeline) or _from_table(
-            find_table(contents, path.name, settings), timeline, notes
-        )
-    record("weather", place="{:.2f}° N, {:.2f}° E".format(*weather.place) if weather.place else "")
-    return weather
+        return _from_epw(contents.text, path.name, timeline)
+    typical_year = _from_pvgis_year(contents, path.name, timeline)
+    return typical_year or _from_table(find_table(contents, path.name, settings), timeline, notes)
 
 
 def _from_epw(text: str, source: str, timeline: Timeline) -> Weather:
