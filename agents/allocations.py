@@ -43,7 +43,10 @@ class Allocations:
         self.totals = {"held_back_kwh": 0.0, "excess_kwh": 0.0, "excess_fees": 0.0}
 
     def grant(self, window: Window, clearing: Clearing, houses: FloatArray) -> Conversation:
-        """An allocation binds whether or not its aggregator hears of it. `houses` is by [aggregator, node]."""
+        """For a window that starts with the clearing's. `houses` is by [aggregator, node].
+
+        An allocation binds whether or not its aggregator hears of it.
+        """
         model, flows = self._model, clearing.flows
         limits = np.flatnonzero((flows.room_kw < _NEARLY_FULL * np.tile(flows.capacity_kw, (2, 1))).any(axis=1))
         shares = shares_by_period(clearing.grids, limits)

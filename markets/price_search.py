@@ -69,7 +69,7 @@ class PriceSearch:
     def hear(self, load_kw: FloatArray, flows: Flows) -> None:
         """The load by [node, period] that the tariff brought about, and its AC power flow."""
         price, base = self.price_per_kwh, self._base
-        point = _Point(price, self.tariff_per_kwh, load_kw, -flows.room_kw)
+        point = _Point(price, self.tariff_per_kwh, load_kw, np.nan_to_num(-flows.room_kw))  # A switch has no limit.
         too_low = (point.excess_kw > flows.tolerance_kw) & (price < self._max_price)
         too_high = (point.excess_kw < -flows.tolerance_kw) & (price > 0)
         self.converged = not (too_low | too_high).any()

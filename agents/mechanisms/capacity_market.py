@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -47,10 +48,11 @@ class CapacityMarket(Mechanism):
         window = model.planning_window(day)
         answer = partial(self._aggregator_plans, day)
         clearing = yield from self._rounds.clear(window, answer, model.clock.now_s + _OPEN_S)
-        self._rounds.report("capacity market cleared", clearing, len(day) // window.period_steps, day=day.date)
+        day_itself = replace(window, periods=len(day) // window.period_steps)
+        self._rounds.report("capacity market cleared", clearing, day_itself.periods, day=day.date)
         if clearing:
             yield from self._tariffs.publish(day, window, clearing.tariff_per_kwh)
-            yield from self.allocations.grant(window, clearing, self._rounds.houses)
+            yield from self.allocations.grant(day_itself, clearing, self._rounds.houses)
 
     def real_time(self, step: Step) -> None:
         for aggregator in self.model.aggregators:

@@ -47,6 +47,15 @@ def test_what_cannot_be_held_back_is_paid_for(simulate):
     assert fees == pytest.approx([(5 - 3.5) * 0.5] * 2, abs=0.01)
 
 
+def test_allocations_lapse_on_a_day_without_a_market(simulate):
+    outage = {"agents": "dso", "start": "2023-01-16T12:00", "hours": 2}
+    settings = {"days": 2, "planning.look_ahead_hours": 23, "communication.outages": [outage]}
+    run = two_homes(simulate, "capacity-market", settings, limit_kw=7)
+    assert outcome(run, "capacity-market") == {"converged": 1, "data missing": 1}
+    assert run.summary["congestion_hours"] > 0
+    assert run.summary["mechanisms"]["capacity-market"]["excess_fees"] == 0
+
+
 def test_a_limit_that_no_price_can_hold_ends_at_the_highest_price(simulate):
     run = two_homes(simulate, "capacity-market", limit_kw=1, max_price_per_kwh=2)
     assert outcome(run, "capacity-market") == {"overload left": 1}

@@ -15,15 +15,7 @@ from tests.support import assert_energy_balances, assert_money_balances
 
 MECHANISMS = [name for name, mechanism in registered("mechanism").items() if mechanism.is_built_in()]
 HOMES_PER_POINT = 4
-EVS_PER_PHASE = 2
-
-
-def has_transformer(model):
-    return len(model.transformers) > 0
-
-
-def has_heat_pumps(model):
-    return "heat-pump" in model.devices
+EVS_PER_PHASE = 1
 
 
 def has_converter(model):
@@ -35,11 +27,8 @@ def can_switch_a_tie(model):
 
 
 NEEDS = {
-    "lfsa": (has_transformer, "transformer"),
-    "swap": (has_heat_pumps, "heat-pump"),
-    "fixed-swap": (has_heat_pumps, "heat-pump"),
-    "reconfiguration": (can_switch_a_tie, "tie|switch"),
-    "sop": (has_converter, "soft open point"),
+    "reconfiguration": (can_switch_a_tie, "no open line makes a loop|phases differ"),
+    "sop": (has_converter, "needs converters"),
 }
 """What a mechanism cannot do without, and the words in which it must say so. Any other refusal is a failure."""
 
@@ -51,12 +40,12 @@ def small(name):
     settings = {"days": 1, "step_minutes": 60, "warm_up_days": 0, "planning.look_ahead_hours": 8}
     network, options = scenario.grid.network, scenario.grid.options
     if network == "dutch-lv":
-        settings["grid.options.transformer_kva"] = 400
+        settings["grid.options.transformer_kva"] = options.get("transformer_kva", 400)
     elif network == "rbts":
         settings |= fewer_homes(scenario, HOMES_PER_POINT / options.get("homes_per_point", 200))
     elif network.startswith("ieee"):
         settings |= fewer_and_larger_cars(scenario, options.get("evs_per_phase", 50) / EVS_PER_PHASE)
-    return scenario.with_settings(settings)
+    return scenario.with_settings(settings).with_settings({"mechanisms.shadow-price.every_hours": 8})
 
 
 def fewer_homes(scenario, share):
@@ -78,6 +67,7 @@ def fewer_and_larger_cars(scenario, factor):
     car = registered("device type")["ev"].Settings(**scenario.devices["ev"])
     sizes = ("battery_kwh", "charger_kw", "kwh_per_km")
     return {
+        "warm_up_days": 1,  # Or else the cars would be full on the first night.
         "grid.options.evs_per_phase": EVS_PER_PHASE,
         "planning.price_sensitivity": scenario.planning.price_sensitivity / factor,
         **{f"devices.ev.{size}": np.multiply(getattr(car, size), factor).tolist() for size in sizes},

@@ -15,7 +15,13 @@ BAD_LINK = {
     "latency_s": 8,
     "outages": [{"agents": "aggregator-2", "start": "2023-01-17T11:00", "hours": 9}],
 }
-REALISTIC = {"forecasts.errors": True, "planning.look_ahead_hours": 12, "devices.base-load.annual_kwh": 3400}
+FEW_TRADES = {"mechanisms.shadow-price.every_hours": 8}
+REALISTIC = {
+    **FEW_TRADES,
+    "forecasts.errors": True,
+    "planning.look_ahead_hours": 12,
+    "devices.base-load.annual_kwh": 3400,
+}
 
 
 def assert_sound(run):
@@ -38,7 +44,14 @@ def test_all_of_them_stacked_cross_a_clock_change(simulate, start, resolution):
 
 
 def test_a_saved_run_goes_on_as_if_nothing_had_happened():
-    settings = {**SMALL_RBTS, "grid.options.homes_per_point": 2, "days": 2, "step_minutes": 60, "warm_up_days": 0}
+    settings = {
+        **SMALL_RBTS,
+        **FEW_TRADES,
+        "grid.options.homes_per_point": 2,
+        "days": 2,
+        "step_minutes": 60,
+        "warm_up_days": 0,
+    }
     settings["grid.limits"] = [{"index": 2, "value": 14, "unit": "kW"}]
     simulation = decongest.Simulation(decongest.load_scenario("rbts-tariff", settings, mechanism=ALL))
     for _ in range(24):

@@ -5,11 +5,14 @@ charges to one marginal price: 0.10 + 0.01 × 4 kW at 18:00 = 0.12 + 0.01 × 2 k
 """
 
 import tempfile
+from copy import deepcopy
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import pandapower as pp
 
+from scenarios.readers.pandapower_file import read_pandapower
 from tests.support import net_paid
 
 EVENING = slice(18, 24)
@@ -33,6 +36,11 @@ def _folder():
     return folder
 
 
+@cache
+def _read_once(path):
+    return read_pandapower(path, [])
+
+
 def two_homes(simulate, mechanism, settings=None, *, limit_kw=100.0, **own_settings):
     """`own_settings` are those of the mechanism that is named first."""
     case = {
@@ -49,7 +57,8 @@ def two_homes(simulate, mechanism, settings=None, *, limit_kw=100.0, **own_setti
         "devices": {"base-load": {"annual_kwh": 1e-6}, "ev": _CAR},
         **{f"mechanisms.{mechanism.split('+')[0]}.{name}": value for name, value in own_settings.items()},
     }
-    return simulate(Path(_folder().name, "two-homes.toml"), {**case, **(settings or {})})
+    with mock.patch("scenarios.network.read_pandapower", lambda path, notes: deepcopy(_read_once(path))):  # For speed.
+        return simulate(Path(_folder().name, "two-homes.toml"), {**case, **(settings or {})})
 
 
 def surprise(start, power_kw):
