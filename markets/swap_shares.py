@@ -41,14 +41,15 @@ def form_teams(
 
     `room_kw` is what each customer can give on the relief side and on the counter-side. A side takes customers from
     the `queue` until they could give `depth` times the swap, or its even share where they are scarce. Customers who
-    are not `free` are taken only if the others fall short. Too few customers make a smaller bid.
+    are not `free` come last. On the counter-side, where their own swap could still go on, they are taken only if the
+    others cannot give the swap at all. Too few customers make a smaller bid.
     """
     left = np.ones(len(free), bool)
     queue = queue[np.argsort(~free[queue], kind="stable")]
 
-    def take(eligible: BoolArray, own_kw: FloatArray, swaps: int) -> IntArray:
+    def take(eligible: BoolArray, own_kw: FloatArray, swaps: int, spare_the_busy: bool) -> IntArray:
         rows = queue[(eligible & left & (own_kw > _ROUNDING_KW))[queue]]
-        if own_kw[rows[free[rows]]].sum() >= swaps * size_kw:
+        if spare_the_busy and own_kw[rows[free[rows]]].sum() >= swaps * size_kw:
             rows = rows[free[rows]]
         running_kw = np.cumsum(own_kw[rows])
         wanted_kw = np.clip(own_kw[rows].sum() / swaps, size_kw, depth * size_kw)
@@ -59,9 +60,9 @@ def form_teams(
         later = calls[table + 1 :]
         for to_go in range(call.count, 0, -1):
             rivals = sum(each.count for each in later if (each.relief & call.relief).any())
-            relief = take(call.relief, room_kw[0], to_go + rivals)
+            relief = take(call.relief, room_kw[0], to_go + rivals, spare_the_busy=False)
             rivals = sum(each.count for each in later if (each.counter & call.counter).any())
-            counter = take(call.counter, room_kw[1], to_go + rivals)
+            counter = take(call.counter, room_kw[1], to_go + rivals, spare_the_busy=True)
             team_kw, counter_kw = min(size_kw, room_kw[0][relief].sum()), room_kw[1][counter].sum()
             if outside and counter_kw < team_kw:
                 counter = counter[:0]

@@ -206,6 +206,7 @@ class Bidder(ABC):
         return Swap(
             first=edges[0],
             rebound_from=edges[1],
+            deadline=draft.table.period_edges[-1],
             direction=draft.table.direction,
             size_kw=draft.size_kw,
             outside=draft.outside,

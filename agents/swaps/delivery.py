@@ -25,6 +25,8 @@ class Swap:
 
     first: int
     rebound_from: int
+    deadline: int
+    """The step at which the time for a rebound is over."""
     direction: int
     size_kw: float
     outside: bool
@@ -195,6 +197,15 @@ class SwapBook:
             swap.given_kw = swap.given_kw + delivered_kw
         if step.index + 1 == swap.rebound_from:
             self._cut_unearned_rebound(swap, column + 1)
+        if swap.number in self._shares:
+            self._postpone(swap, (1 - self._shares[swap.number]) * agreed_kw)
+
+    def _postpone(self, swap: Swap, held_kw: FloatArray) -> None:
+        """A held rebound goes to the end of the swap, while there is time. It is not paid for again."""
+        if swap.first + swap.shift_kw.shape[1] < swap.deadline:
+            swap.shift_kw = np.column_stack([swap.shift_kw, held_kw])
+            swap.target_kw = np.column_stack([swap.target_kw, held_kw])
+            swap.price_per_kwh = np.column_stack([swap.price_per_kwh, np.where(held_kw != 0, 0.0, np.nan)])
 
     def _cut_unearned_rebound(self, swap: Swap, steps: int) -> None:
         """A member who gave only a part gets back, and is paid to wait for, only that part."""

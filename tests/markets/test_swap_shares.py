@@ -22,10 +22,15 @@ def test_no_customer_is_in_two_bids_and_the_last_bid_is_what_is_left():
     assert sorted(row for team in found for row in (*team.relief, *team.counter)) == list(range(10))
 
 
-def test_customers_in_a_rebound_are_taken_only_when_the_others_fall_short():
-    free = np.arange(10) >= 2
-    assert teams(1, 3.0, free)[0].relief.tolist() == [2, 3, 4]
-    assert teams(1, 4.0, free, depth=1)[0].relief.tolist() == [0, 2, 3, 4]
+def test_customers_in_a_rebound_come_last_and_the_counter_side_spares_them_if_it_can():
+    free = np.arange(10) % 5 >= 2
+    for size_kw, relief, counter in (
+        (1.0, [2, 3], [7, 8]),
+        (2.0, [0, 2, 3, 4], [7, 8, 9]),
+        (4.0, range(5), range(5, 10)),
+    ):
+        (team,) = teams(1, size_kw, free, depth=2)
+        assert (team.relief.tolist(), team.counter.tolist()) == (list(relief), list(counter))
 
 
 def test_a_weak_counter_side_shrinks_the_bid_or_goes_outside():

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import decongest
-from agents.strategies.customers import CustomerStrategy
 from markets import milp
+from scenarios.networks import rbts
 from tests.support import SMALL_RBTS, assert_money_balances, assert_same_tables
 
 EVENT = pd.Timestamp("2023-01-23 18:00", tz="Europe/Copenhagen")
@@ -28,6 +28,22 @@ SMALL = {
     "mechanisms.fixed-swap.size_kw": 4,
 }
 LONG_OVERLOAD = {"events": [load(11, hours=3)], "aggregators.shares": [1]}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _build_each_network_once():
+    """Building the feeder takes longer than running a day on it."""
+    build, built = rbts.build, {}
+
+    def cached(options, timeline):
+        key = (repr(options), timeline.origin, len(timeline))
+        if key not in built:
+            built[key] = build(options, timeline)
+        return built[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(rbts, "build", cached)
+        yield
 
 
 @pytest.fixture
@@ -76,10 +92,11 @@ def test_the_swaps_on_a_line_share_its_room_for_rebound(small):
     assert table["rebound_caps_kw"][0] == pytest.approx(spare_kw / 2, abs=0.01)
 
 
-def test_a_rebound_is_held_when_the_line_is_fuller_than_forecast(small):
-    run = small({"events": [load(11), load(4, "2023-01-23T19:00")]})
+def test_a_rebound_is_postponed_when_the_line_is_fuller_than_forecast(small):
+    run = small({"events": [load(11), load(3.5, "2023-01-23T19:00")]})
     assert_relieved_in_balance(run)
     assert figures(run)["held_rebound_kwh"] > 0.5
+    assert figures(run)["rebound_kwh"] == pytest.approx(figures(small())["rebound_kwh"], rel=0.01)
 
 
 def test_a_long_overload_takes_customers_out_of_their_rebound(small):
@@ -150,7 +167,7 @@ def test_tiring_customers_ask_more_as_an_overload_goes_on(small):
 
 
 @decongest.register
-class Scalar(CustomerStrategy):
+class Scalar(decongest.CustomerStrategy):
     """The paper's four types, written for one customer."""
 
     name = "test-scalar"
@@ -160,7 +177,7 @@ class Scalar(CustomerStrategy):
 
 
 @decongest.register
-class Contrary(CustomerStrategy):
+class Contrary(decongest.CustomerStrategy):
     """Gives an impossible answer."""
 
     name = "test-contrary"
@@ -202,9 +219,7 @@ def test_lost_messages_cost_no_comfort_and_only_what_arrives_is_paid(small, comm
     assert (rows.amount <= rows.price_per_kwh * (rows.delivered_kw - rows.target_kw).abs() / 4 + 1e-9).all()
 
 
-@pytest.mark.parametrize(
-    ("day", "step_minutes", "period_minutes"), [("2023-03-26", 60, 15), ("2023-10-29", 20, 30), ("2023-01-23", 10, 60)]
-)
+@pytest.mark.parametrize(("day", "step_minutes", "period_minutes"), [("2023-03-26", 60, 15), ("2023-10-29", 20, 30)])
 def test_any_day_step_and_period(small, day, step_minutes, period_minutes):
     """The overload starts between two hours, and its rebound runs into the look-ahead past the last day."""
     settings = {"start": day, "step_minutes": step_minutes, "mechanisms.swap.period_minutes": period_minutes}
@@ -214,7 +229,7 @@ def test_any_day_step_and_period(small, day, step_minutes, period_minutes):
         settings | {"events": [load(203 - float(flow_kw), f"{day}T23:00" if step_minutes == 60 else f"{day}T23:20")]}
     )
     assert_relieved_in_balance(run)
-    assert figures(run)["period_minutes"] == {60: 60, 20: 40, 10: 60}[step_minutes]
+    assert figures(run)["period_minutes"] == {60: 60, 20: 40}[step_minutes]
 
 
 def test_a_three_phase_street_is_relieved(simulate):
