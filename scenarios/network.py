@@ -115,6 +115,7 @@ def _bare_network(scenario: ScenarioSettings, timeline: Timeline, notes: list[st
         from scenarios.readers.opendss import read_opendss  # It imports this module.
 
         record("network", source=name, format="OpenDSS")
+        notes.append(f"{path.name} is a script, which OpenDSS runs; use only files that you trust")
         return read_opendss(path, notes, scenario.households)
     profiles: Mapping[str, FloatArray] = {}
     if path.is_absolute():

@@ -47,6 +47,8 @@ def place_homes(
     }
     generators = pd.concat([generators, loads.assign(kw=-loads.kw)[loads.kw < 0]])
     loads = loads[loads.kw >= 0]
+    if settings.generators == "solar":  # Networks are often saved with their generation turned off.
+        generators = generators.assign(kw=generators.kw.where(generators.kw > 0, generators.rated_kw))
     is_business = net.bus.vn_kv.loc[loads.bus].to_numpy() > _HIGHEST_HOME_KV
     if own_profiles:
         is_device = loads.profile.str.startswith(_SIMBENCH_DEVICES).to_numpy()
@@ -114,6 +116,7 @@ def _elements(net: pp.pandapowerNet, name: str) -> pd.DataFrame:
         {
             "bus": joined("bus").astype(np.int64),
             "kw": np.nan_to_num(power_mw * np.nan_to_num(joined("scaling"), nan=1.0) * 1e3).round(6),
+            "rated_kw": np.nan_to_num(np.where(power_mw > 0, power_mw, joined("sn_mva")) * 1e3).round(6),
             "in_service": joined("in_service").astype(bool),
             "phase": [None] * len(balanced) + phases,
             "profile": [*balanced.get("profile", [""] * len(balanced)), *[""] * len(asymmetric)],

@@ -121,7 +121,7 @@ class DatedTable:
             line = table.line(int(skipped.argmax()))
             self.notes.append(f"{table.source}: left out the hour at line {line}, which the clock skips")
         rows = np.flatnonzero(exists & (known | (not blanks_hold) & (utc_s % 300 == 0)))
-        rows = rows[np.lexsort((~known[rows], utc_s[rows]))]
+        rows = rows[np.argsort(2 * utc_s[rows] + ~known[rows], kind="stable")]  # Of repeats, a value goes first.
         repeats = np.flatnonzero(np.diff(utc_s[rows]) == 0) + 1
         for place in repeats[known[rows[repeats]] & (values[rows[repeats]] != values[rows[repeats - 1]])][:1]:
             raise InputError(

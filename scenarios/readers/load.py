@@ -29,6 +29,7 @@ def read_load(settings: LoadSettings, zone: str, notes: list[str]) -> dict[str, 
     table = read_table(Path(str(settings.file)), settings, notes)
     dated = DatedTable.of(table, Format(), zone, notes)
     meter_column = _meter_column(dated, settings)
+    unit_of_file = _unit_of_file(table)
     meters, units, means = {}, set(), []
     for name, own, column, values in _wide(dated) if meter_column is None else _long(dated, meter_column):
         if name in meters:
@@ -36,7 +37,7 @@ def read_load(settings: LoadSettings, zone: str, notes: list[str]) -> dict[str, 
         if np.count_nonzero(~np.isnan(values)) < 2:
             notes.append(f"{table.source}: left out {name}, which has no values")
             continue
-        unit = settings.unit or _unit(table, column)
+        unit = settings.unit or _unit(table, column, unit_of_file)
         series = _in_intervals(own, values, name, unit, settings)
         hours = np.diff(series.edges_s) / 3600 if unit.endswith("h") else 1.0
         meters[name] = replace(series, source=f"{table.source}, {name}", values=series.values * _UNITS[unit] / hours)
@@ -112,11 +113,20 @@ def without_unit(name: str) -> str:
     return re.sub(r"\s*[(\[][km]?wh?[)\]]$", "", name, flags=re.IGNORECASE) or name
 
 
-def _unit(table: Table, column: int) -> str:
-    in_column = [table.sample(each)[:1] for each in table.find("^units?$")]
-    for text in (table.names[column], *(sample[0] for sample in in_column if sample), table.titles):
-        if unit := power_unit_in(text):
+def _unit_of_file(table: Table) -> str | None:
+    """From a column of units, or from the titles."""
+    for column in table.find("^units?$"):
+        rows_by_unit = [rows for name, rows in table.groups(column).items() if name]
+        if len(rows_by_unit) > 1:
+            raise table.fault(rows_by_unit[1][0], column, "differs from the rows above; give all rows the same unit")
+        if unit := power_unit_in("".join(table.sample(column)[:1])):
             return unit
+    return power_unit_in(table.titles)
+
+
+def _unit(table: Table, column: int, unit_of_file: str | None) -> str:
+    if unit := power_unit_in(table.names[column]) or unit_of_file:
+        return unit
     raise InputError(
         f"{table.source} gives no unit for {table.names[column]!r}; set {table.key('unit')} to W or kW for power, "
         "or to Wh or kWh for the energy in each interval"

@@ -59,6 +59,8 @@ def decimal_shown(cells: pa.StringArray) -> set[Decimal]:
 
 def read_numbers(cells: pa.StringArray, decimal_mark: Callable[[], Decimal | None], setting: str) -> Numbers:
     """`decimal_mark` is asked only if a cell, such as 1.234, can be read in two ways."""
+    if (values := _if_all_plain(cells)) is not None:
+        return Numbers(values, "")
     known = matches(cells, _PLAIN)
     units: dict[str, int] = {}
     if not known.all():
@@ -84,6 +86,16 @@ def read_numbers(cells: pa.StringArray, decimal_mark: Callable[[], Decimal | Non
     if (infinite := np.isinf(values)).any():
         raise NotANumber(int(infinite.argmax()), "is too large; correct it")
     return Numbers(values + 0.0, next(iter(units), ""))
+
+
+def _if_all_plain(cells: pa.StringArray) -> FloatArray | None:
+    """The usual case, without a pattern for each cell: whole numbers, or a decimal point that shows at once."""
+    try:
+        values = pc.cast(cells, pa.float64()).to_numpy() + 0.0
+    except pa.ArrowInvalid:
+        return None
+    is_clear = "." in decimal_shown(cells[:100]) or not pc.any(pc.match_substring(cells, ".")).as_py()
+    return values if is_clear and not np.isinf(values).any() else None
 
 
 def _undressed(cell: str) -> tuple[str, str] | None:

@@ -198,6 +198,13 @@ def test_a_day_on_a_users_network_agrees_with_pandapower(saved, tmp_path):
     assert set(devices.power_kw[devices.agent == "house-17/base-load"]) == {-20}
 
 
+def test_generators_that_are_turned_off_become_panels_of_their_rating(tmp_path):
+    sgen = {"bus": ["end", "LV", "LV"], "p_mw": [0.02, 0.03, None], "scaling": [0.5, 0, 1], "sn_mva": [1, 1, 0.04]}
+    path = workbook(tmp_path / "typed.xlsx", **TYPED, sgen=sgen)
+    sites = build_world(scenario_on(path, households={"generators": "solar"}))[0].sites
+    assert sites.given("pv", "peak_kw")[~sites.is_home].tolist() == [10, 30, 40]
+
+
 def test_a_household_on_an_island_is_refused(saved, tmp_path):
     (tmp_path / "homes.csv").write_text("bus\n12\n71\n")
     with pytest.raises(InputError, match="bus 71 has households and no supply"):
