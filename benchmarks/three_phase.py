@@ -37,7 +37,7 @@ def _one_step() -> Figure:
         theirs_s / ours_s,
         "× faster",
         "at least 50",
-        theirs_s / ours_s >= 50 and error_pu <= 1e-4,
+        bool(theirs_s / ours_s >= 50 and error_pu <= 1e-4),
         f"{ours_s * 1e3:.1f} ms against {theirs_s * 1e3:.0f} ms; voltages within {error_pu:.0e} pu",
     )
 
