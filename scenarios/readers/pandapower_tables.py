@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -51,9 +52,15 @@ def quiet_pandapower() -> Iterator[None]:
         logger.setLevel(level)
 
 
+@cache
+def _empty_network() -> pp.pandapowerNet:
+    """For its columns and their types; never changed."""
+    return pp.create_empty_network()
+
+
 def complete_tables(net: pp.pandapowerNet, source: str, notes: list[str]) -> None:
     """Converts `net` in place. Blank cells get their standard type's value, or else pandapower's default."""
-    empty = pp.create_empty_network()
+    empty = _empty_network()
     names = [name for name, table in empty.items() if isinstance(table, pd.DataFrame) and len(net[name])]
     problems = [problem for name in names for problem in _read_cells(net[name], empty[name], name)]
     for name in ("f_hz", "sn_mva"):

@@ -37,6 +37,12 @@ def test_check_lists_the_problems_of_all_inputs(command):
     assert all(name in errors for name in ("a.csv", "b.csv", "c.json", "d.csv"))
 
 
+def test_a_wrong_setting_does_not_hide_a_wrong_file(command):
+    status, _, errors = command("check", "dutch-lv", "--set", "devices.ev.shar=1", "--prices", "a.csv")
+    assert status == 2
+    assert all(part in errors for part in ("2 problems", "Did you mean 'share'", "a.csv"))
+
+
 def test_check_finds_what_only_the_agents_refuse(command):
     status, _, errors = command("check", "dutch-lv", "--set", "devices.chp.share=0.5")
     assert status == 2

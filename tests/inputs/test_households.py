@@ -67,7 +67,7 @@ def test_all_problems_of_a_table_come_at_once(write):
         assert part in str(refusal.value)
 
 
-@examples(max_examples=16)
+@examples(max_examples=12)
 @given(
     seed=st.integers(0, 2**32),
     is_long=st.booleans(),

@@ -13,6 +13,7 @@ import decongest
 from agents.errors import InputError
 from decongest.checking import check_scenario
 from scenarios import limits
+from scenarios.readers.named_networks import built_in_network
 from scenarios.readers.pandapower_file import read_pandapower
 from scenarios.world import build_world
 from tests.support import assert_energy_balances, assert_pandapower_agrees
@@ -212,7 +213,7 @@ def test_a_household_on_an_island_is_refused(saved, tmp_path):
 
 
 def test_built_in_networks_are_the_same_every_time():
-    first, second = (build_world(scenario_on("kerber_landnetz_kabel_1"))[0].grid.net for _ in range(2))
+    first, second = (built_in_network("kerber_landnetz_kabel_1") for _ in range(2))
     pd.testing.assert_frame_equal(first.line, second.line)
     findings = check_scenario(scenario_on("case33bw"))
     assert "case33bw: 32 loads of 3,715 kW became 1,239 homes" in findings.notes  # Baran and Wu's total.
