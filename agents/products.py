@@ -10,12 +10,13 @@ import numpy as np
 from agents.messages import Instruction, PlannedLoad, Schedule
 from agents.runtime.message import Floats, Ints, Message
 from agents.runtime.timeline import Day, Step, Window
+from agents.services.promises import Promise, commitments, moved_in_real_time_kw
 from grid.arrays import BoolArray, FloatArray, IntArray, sum_by
 from markets.reprofiling import NEGLIGIBLE_KW, Steps, Wanted, most_relief_kw, stack_steps
 
 if TYPE_CHECKING:
     from agents.aggregator import Aggregator
-    from agents.mechanisms.reprofiling import ReprofilingSettings
+    from agents.mechanisms.reprofiling import Reprofiling
 
 
 class ReliefRequest(Message):
@@ -89,13 +90,18 @@ class _Product:
 class Seller:
     """One aggregator's products for one day."""
 
-    def __init__(self, aggregator: Aggregator, day: Day, settings: ReprofilingSettings, mechanism: str) -> None:
-        self._aggregator, self._day, self._settings, self._mechanism = aggregator, day, settings, mechanism
+    def __init__(self, aggregator: Aggregator, day: Day, mechanism: Reprofiling) -> None:
+        self._aggregator, self._day, self._mechanism, self._settings = aggregator, day, mechanism, mechanism.settings
         self._portfolio = portfolio = aggregator.portfolios[day.index]
         assert portfolio.plan_kw is not None
         self._plan_kw = portfolio.plan_kw
         """As it would be if every product sold were delivered."""
-        self._promised: BoolArray = np.zeros(portfolio.plan_kw.shape, bool)
+        window = portfolio.window
+        earlier = commitments(aggregator, range(window.first, window.stop))[aggregator.rows_of(portfolio.houses)]
+        self._promised: BoolArray = (earlier != 0).reshape(-1, window.periods, window.period_steps).max(axis=2)
+        """[device, period]: where its house has sold something, in this market or another."""
+        self._called_kw: FloatArray | float = 0.0
+        """[house]: how much less each has bid for the coming step because of a call."""
         self._products: dict[int, list[_Product]] = {}
         self._offered: tuple[int, IntArray, Steps] | None = None
 
@@ -197,12 +203,30 @@ class Seller:
         weights = np.where(np.arange(window.periods) > period, 1 - done_steps / window.period_steps, 1.0)
         for product in called:
             planned_kw = self._planned_house_kw(product.houses)
-            off_plan_kw = aggregator.expected_house_kw()[product.houses] - planned_kw[:, step.in_day]
+            off_plan_kw = aggregator.opening_kw[product.houses] - planned_kw[:, step.in_day]
             product.baseline_kw = planned_kw + off_plan_kw[:, None]
             plan_kw[product.devices] += product.change_kw * weights
         portfolio.plan_kw = np.clip(plan_kw, model.min_kw, model.max_kw)
         self._redirect(np.concatenate([product.devices for product in called]), step)
         aggregator.log.info("products activated", products=len(called))
+        self._promise_the_rest(called, range(step.in_day + 1, (period + 1) * window.period_steps))
+
+    def note_new_bids(self, before_kw: FloatArray) -> None:
+        """After a call's instructions, given what its houses had bid before them."""
+        self._called_kw = before_kw - self._aggregator.expected_house_kw()
+
+    def _promise_the_rest(self, called: list[_Product], steps: range) -> None:
+        """Tells other services of the period's later steps, in which the products are part of the schedule."""
+        direction, baseline_kw, change_kw = np.zeros((3, len(self._aggregator.houses), len(steps)))
+        for product in called:
+            assert product.baseline_kw is not None
+            baseline_kw[product.houses] = product.baseline_kw[:, steps.start : steps.stop]
+            change_kw[product.houses] = product.house_change_kw[:, None]
+            direction[product.houses] = -np.sign(product.house_change_kw.sum())
+        promise = Promise(
+            "product", self._day.first + steps.start, direction, baseline_kw, baseline_kw + change_kw, 0.0
+        )
+        self._mechanism.promise(self._aggregator, promise)
 
     def _redirect(self, rows: IntArray, step: Step) -> None:
         """A schedule for the rest of the day, and an instruction for the coming step, whose bids are already in."""
@@ -224,18 +248,23 @@ class Seller:
         products = self._products.get(self._portfolio.window.period_of(step.index), ())
         fee_share = settings.reservation_share if settings.product == "conditional" else 0.0
         due_kw = delivered_kw = amount = 0.0
+        # What other mechanisms bought or ordered in real time is paid for there.
+        drawn_kw = aggregator.metered_kw + moved_in_real_time_kw(aggregator) - self._called_kw
+        self._called_kw = 0.0
         for product in products:
             direction, volume_kw = np.sign(product.house_change_kw.sum()), abs(product.house_change_kw.sum())
             moved_kw, paid_kw = np.abs(product.house_change_kw), fee_share * volume_kw
             if product.baseline_kw is not None:
-                moved_kw = direction * (aggregator.metered_kw[product.houses] - product.baseline_kw[:, step.in_day])
+                moved_kw = direction * (drawn_kw[product.houses] - product.baseline_kw[:, step.in_day])
                 given_kw = float(np.clip(moved_kw.sum(), 0.0, volume_kw))
                 due_kw, delivered_kw, paid_kw = due_kw + volume_kw, delivered_kw + given_kw, given_kw * (1 + fee_share)
             if paid_kw:
                 amount += paid_kw * step.hours * product.price_per_kwh
                 passed_on = product.price_per_kwh - (1 - settings.customer_share) * settings.premium_per_kwh
                 credits = paid_kw * step.hours * passed_on * np.maximum(moved_kw, 0) / np.maximum(moved_kw, 0).sum()
-                aggregator.model.ledger.charge(aggregator, aggregator.houses[product.houses], -credits, self._mechanism)
+                aggregator.model.ledger.charge(
+                    aggregator, aggregator.houses[product.houses], -credits, self._mechanism.name
+                )
         if products:
             claim = ProductClaim(aggregator=aggregator.index, due_kw=due_kw, delivered_kw=delivered_kw, amount=amount)
             aggregator.send(aggregator.model.lfsa, claim)

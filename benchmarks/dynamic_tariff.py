@@ -1,4 +1,7 @@
-"""The dynamic tariff on 1,000 homes, against giving the same problems whole to PIQP."""
+"""The dynamic tariff on 1,000 homes, against giving the same problems whole to PIQP.
+
+PIQP gets the planner's own horizon, a day and its look-ahead, and the tolerances of `markets.sparse_qp`.
+"""
 
 import time
 from collections.abc import Callable, Iterator

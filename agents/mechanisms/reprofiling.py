@@ -11,7 +11,6 @@ import numpy as np
 from pydantic import Field
 
 from agents import protocols
-from agents.mechanisms.base import Mechanism
 from agents.plans import collect_plans
 from agents.products import (
     CallForProducts,
@@ -25,6 +24,8 @@ from agents.products import (
 from agents.runtime.clock import Conversation
 from agents.runtime.registry import register
 from agents.runtime.timeline import Day, Step, Window
+from agents.services.plans import Planner
+from agents.services.promises import Service
 from agents.settings import Positive, Settings, Share
 from grid.arrays import FloatArray, IntArray
 from markets.grid_limits import LimitRows, Room, limit_name
@@ -90,7 +91,7 @@ class _Market:
 
 
 @register
-class Reprofiling(Mechanism):
+class Reprofiling(Service):
     """Buys the cheapest changes to aggregators' day-ahead plans that keep the grid within its limits."""
 
     name = "reprofiling"
@@ -105,9 +106,16 @@ class Reprofiling(Mechanism):
         self._totals = dict.fromkeys(("bought_kwh", "due_kwh", "delivered_kwh"), 0.0)
 
     def after_plans(self, day: Day) -> Conversation:
+        """What is sold goes in the book of promises, so that other services neither undo it nor pay for it again."""
+        planners = [Planner(aggregator, day) for aggregator in self.model.aggregators]
+        yield from self._buy(day)
+        for planner in planners:
+            self.promise(planner.aggregator, planner.sale(self._markets[day.index].needs))
+
+    def _buy(self, day: Day) -> Conversation:
         """Period by period, so that each offer is made from plans that include what has been sold."""
         model, window = self.model, self.model.planning_window(day)
-        sellers = [Seller(aggregator, day, self.settings, self.name) for aggregator in model.aggregators]
+        sellers = [Seller(aggregator, day, self) for aggregator in model.aggregators]
         self._markets[day.index] = market = _Market(window, sellers)
         attempts_left = np.full(window.period_of(day.stop), _ATTEMPTS)
         while load := (yield from collect_plans(model, lambda aggregator: sellers[aggregator.index].report_plan())):
@@ -139,10 +147,13 @@ class Reprofiling(Mechanism):
         yield
         self._lfsa_calls(_Offers.join(market.reserved[period]), period, step)
         yield
+        bids_kw = [aggregator.expected_house_kw() for aggregator in model.aggregators]
         for seller in market.sellers:
             seller.answer_calls(step)
         yield from protocols.deliver_schedules(model)
         yield from protocols.deliver_instructions(model, step)
+        for seller, before_kw in zip(market.sellers, bids_kw, strict=True):
+            seller.note_new_bids(before_kw)
 
     def settlement(self, step: Step) -> Conversation:
         model, market = self.model, self._markets.get(step.day.index)
@@ -158,8 +169,8 @@ class Reprofiling(Mechanism):
             model.ledger.pay(step, model.dso.name, model.aggregators[claim.aggregator].name, claim.amount, self.name)
             self._totals["due_kwh"] += claim.due_kw * step.hours
             self._totals["delivered_kwh"] += claim.delivered_kw * step.hours
-        due_kw, amount = sum(claim.due_kw for claim in claims), sum(claim.amount for claim in claims)
-        model.dso.note_flexibility(step, self.name, *need, due_kw, amount)
+        delivered_kw, amount = sum(claim.delivered_kw for claim in claims), sum(claim.amount for claim in claims)
+        model.dso.note_flexibility(step, self.name, *need, delivered_kw, amount)
 
     def summary(self) -> Mapping[str, Any]:
         return {"product": self.settings.product, "days": dict(self._days), **self._totals}

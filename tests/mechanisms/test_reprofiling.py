@@ -98,7 +98,8 @@ def test_it_keeps_voltages_in_their_band(simulate):
 
 
 def test_only_the_chosen_providers_are_paid(simulate):
-    run = simulate("rbts-tariff", QUICK | {OWN + "providers": "without-tariffs"})
+    # Every home answers tariffs, and the generators' sites stand empty without `devices.generator`.
+    run = simulate("rbts-tariff", QUICK | {OWN + "providers": "without-tariffs", "grid.options.generators": True})
     assert figures(run)["days"]["alarm"] == 1 and run.summary["flexibility_cost"] == 0
 
 
