@@ -62,6 +62,12 @@ def test_a_rebate_is_paid_only_on_what_no_other_mechanism_bought():
     assert street.bought_kw() == near({"capacity-limit": 6, "peak-rebate": 12})
 
 
+def test_a_rebate_is_not_paid_on_a_reprofiling_product():
+    bought_kw = Street("reprofiling+peak-rebate", {"peak-rebate": {"threshold_percent": 50}}).bought_kw()
+    assert bought_kw["reprofiling"] >= 6
+    assert bought_kw["reprofiling"] + bought_kw["peak-rebate"] == near(18)
+
+
 def test_a_cap_is_not_paid_for_what_lfsa_bought_to_keep_it():
     # The surprise undoes 2 of the 6 kW that the caps took out of the plans, and lfsa buys those 2 kW.
     street = Street("lfsa+capacity-limit", surprise_kw=2)
