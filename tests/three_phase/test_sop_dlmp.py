@@ -240,10 +240,14 @@ def test_lost_and_late_messages_cost_no_comfort(simulate, small, loss):
 
 
 def test_a_later_mechanism_sees_the_converters(simulate, small):
-    settings = {**small, "grid.soft_open_points": [{"buses": [3, 5], "kva": 20.0}]}
+    settings = {
+        **small,
+        "grid.soft_open_points": [{"buses": [3, 5], "kva": 20.0}],
+        "mechanisms.curtailment.floor_kw": 0.0,
+    }
     alone = simulate("ieee33-sop", settings, mechanism="curtailment").table("flexibility")
     stacked = simulate("ieee33-sop", settings, mechanism="sop+curtailment").table("flexibility")
-    assert 0 <= stacked.bought_kw[stacked.mechanism == "curtailment"].sum() < alone.bought_kw.sum() / 2
+    assert 0 < stacked.asked_kw[stacked.mechanism == "curtailment"].sum() < alone.asked_kw.sum() / 2
 
 
 def test_the_same_seed_gives_the_same_tables(simulate, small):
