@@ -48,7 +48,7 @@ class Dso(Agent):
     def foresee(self) -> None:
         """Solves the coming step. An aggregator that has not reported is taken to draw what it last did."""
         sites, node_count = self.model.world.sites, self.grid.node_count
-        power_kw, reactive_kvar = np.zeros((2, node_count))
+        power_kw, reactive_kvar = self.model.plant.converter_kw.copy(), self.model.plant.converter_kvar.copy()
         reports = self.take(ExpectedLoad)
         for report in reports:
             power_kw[report.nodes] += report.power_kw

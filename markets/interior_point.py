@@ -167,10 +167,10 @@ class _Limits:
     def factorise(self, response: FloatArray, power_kw: FloatArray) -> bool:
         self._excess_kw = self._flows(sum_by(self.group, power_kw, self.groups)) - self._max_kw
         matrix = np.empty((self.count, self.count))
-        for limit in np.unique(self._limit):
-            own = self._limit == limit
-            with_others = np.tensordot(self._patterns * self._patterns[limit], response, 1)
-            matrix[own] = with_others[self._limit, self._period][:, self._period[own]].T
+        weights = self._patterns[self._limit]
+        for period in np.unique(self._period):
+            own = self._period == period
+            matrix[own] = weights[own] @ (response[:, self._period, period] * weights.T)
         # The small share on the diagonal keeps limits that repeat each other, such as cables in series, solvable.
         np.fill_diagonal(matrix, matrix.diagonal() * (1 + 1e-12) + (self._slack / self._dual).sum(axis=0))
         try:

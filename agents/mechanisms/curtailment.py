@@ -228,8 +228,8 @@ class Curtailment(Mechanism):
 
         relief = find_relief(
             grid,
-            by_node(power_kw),
-            by_node(reactive_kvar),
+            by_node(power_kw) + model.plant.converter_kw,
+            by_node(reactive_kvar) + model.plant.converter_kvar,
             lambda needs: by_node(limits_for(needs).reduction_kw(houses)),
         )
         if not len(relief.needs.limits):
