@@ -4,7 +4,6 @@ from benchmarks.harness import Figure, cpu_seconds
 
 
 def measure() -> list[Figure]:
-    import cloudpickle
     import pandapower as pp
 
     import decongest
@@ -12,13 +11,11 @@ def measure() -> list[Figure]:
     simulation = decongest.Simulation(decongest.load_scenario("rbts-swap"))
     while simulation.time.hour < 18:
         simulation.step()
-    saved = cloudpickle.dumps(simulation)
-    copies = [cloudpickle.loads(saved) for _ in range(4)]
-    event_s = min(cpu_seconds(copy.step) for copy in copies)
-    (market,) = copies[0].model.mechanisms
+    event_s = cpu_seconds(simulation.step)
+    (market,) = simulation.model.mechanisms
     assert market.summary()["swaps"] == 2
 
-    net, state = copies[0].model.dso.grid.net, copies[0].model.dso.measured
+    net, state = simulation.model.dso.grid.net, simulation.model.dso.measured
     pp.create_loads(net, net.bus.index, state.p_kw / 1e3, state.q_kvar / 1e3)
     runpp_s = cpu_seconds(lambda: pp.runpp(net), repeats=20)
     calls = event_s / runpp_s
