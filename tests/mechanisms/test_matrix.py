@@ -21,6 +21,8 @@ SHORT_SEARCHES = {
     **{f"mechanisms.{name}.max_rounds": 4 for name in ("capacity-market", "shadow-price", "dlmp")},
 }
 """Books must balance whether or not a search converges, and each mechanism's own tests show that it does."""
+EXPECTED_TROUBLE = ("dlmp: round limit", "sop relaxation")
+"""The first follows from the short search, and the second from limits that converters alone cannot hold."""
 
 
 def has_converter(model):
@@ -46,6 +48,8 @@ def small(name):
     network, options = scenario.grid.network, scenario.grid.options
     if network == "dutch-lv":
         settings["grid.options.transformer_kva"] = options.get("transformer_kva", 400)
+        if "ev" in scenario.devices:
+            settings["devices.ev.share"] = 0.4  # Hourly steps flatten the peak of a few cars.
     elif network == "rbts":
         settings["warm_up_days"] = 0
         settings |= fewer_homes(scenario, HOMES_PER_POINT / options.get("homes_per_point", 200))
@@ -117,8 +121,7 @@ def test_it_runs_with_balanced_books_or_is_refused_for_a_physical_reason(name, m
     run = decongest.run(scenario, tmp_path, report=False)
     summary = run.summary
     assert (summary["complete"], summary["failed_power_flows"]) == (True, 0)
-    # Converters alone cannot hold the limits of the shipped feeders, and their relaxation says so.
-    assert [trouble for trouble in summary["solver_trouble"] if not trouble.startswith("sop relaxation")] == []
+    assert [trouble for trouble in summary["solver_trouble"] if not trouble.startswith(EXPECTED_TROUBLE)] == []
     assert_energy_balances(run)
     assert_money_balances(run)
     if mechanism != "curtailment":
