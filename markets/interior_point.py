@@ -28,7 +28,10 @@ _START_DUAL = 0.05
 def solve(
     devices: LinearModel, price: FloatArray, sensitivity: float, limits: SharedLimits
 ) -> tuple[FloatArray, FloatArray] | None:
-    """Power by [device, period] and shadow prices by [limit, period]; None if it does not converge."""
+    """Power by [device, period] and shadow prices by [limit, period]; None if it does not converge.
+
+    Without shared limits, a device that does not converge has NaN, and the others keep their plans.
+    """
     state = _Devices(devices, price, sensitivity)
     rows = _Limits(limits, state.power_kw())
     todo = np.flatnonzero(state.bound_count)
@@ -73,8 +76,12 @@ def solve(
             done = ((reached < _COMPLEMENTARITY) | stalled) & (residual < _RESIDUAL_SHARE)
             todo = todo[~done[todo]]
             if not len(todo):
-                return state.power_kw(), rows.shadow_prices()
-    return None
+                break
+    if len(todo) and together:
+        return None
+    power_kw = state.power_kw()
+    power_kw[todo] = np.nan
+    return power_kw, rows.shadow_prices()
 
 
 class _Devices:

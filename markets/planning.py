@@ -53,10 +53,25 @@ def plan_devices(
         if bills and coupled[rows].any():
             answer = sparse_qp.solve(*problem, bills[rows])
         else:
-            answer = (interior_point.solve(*problem) if price_sensitivity else None) or sparse_qp.solve(*problem)
+            answer = _by_quickest_solver(*problem)
         if answer is None:
             return Plan(False, devices.follow().power_kw, np.zeros(limits.max_kw.shape))
         power_kw[rows] = answer[0]
         if len(shared.max_kw):
             shadow_price = answer[1]
     return Plan(True, np.clip(power_kw, devices.min_kw, devices.max_kw), shadow_price)
+
+
+def _by_quickest_solver(
+    devices: LinearModel, price: FloatArray, sensitivity: float, limits: SharedLimits
+) -> tuple[FloatArray, FloatArray] | None:
+    """The structured solver, and PIQP for whatever that leaves unsolved."""
+    answer = interior_point.solve(devices, price, sensitivity, limits) if sensitivity else None
+    if answer is None:
+        return sparse_qp.solve(devices, price, sensitivity, limits)
+    if (left := np.isnan(answer[0][:, 0])).any():
+        rest = sparse_qp.solve(devices[left], price[left], sensitivity, limits[left])
+        if rest is None:
+            return None
+        answer[0][left] = rest[0]
+    return answer

@@ -46,10 +46,6 @@ def zone_shares(grid: Grid, limits: IntArray) -> FloatArray:
     return np.where(np.abs(shares) > NEGLIGIBLE_SHARE, shares, 0.0)
 
 
-def limit_name(grid: Grid, limit: int) -> str:
-    return grid.branch_name(limit % len(grid.branch_keys["index"]))
-
-
 def find_relief(
     grid: Grid, p_kw: FloatArray, q_kvar: FloatArray, respond: Callable[[Needs], FloatArray], percent: float = 100.0
 ) -> Relief:

@@ -16,7 +16,8 @@ from agents.services.plans import STATUSES, Cap, Planner, PlanReview, hold_caps
 from agents.services.promises import Service, ServiceSettings
 from agents.settings import NonNegative, Positive
 from grid.arrays import BoolArray, IntArray
-from markets.relief import NEGLIGIBLE_KW, limit_name
+from markets.grid_limits import limit_name
+from markets.relief import NEGLIGIBLE_KW
 
 if TYPE_CHECKING:
     from agents.aggregator import Aggregator

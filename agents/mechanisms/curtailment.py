@@ -20,7 +20,8 @@ from agents.services.steering import HomeInstruction, obey_home_instructions
 from agents.settings import NonNegative, Settings
 from grid.arrays import FloatArray, sum_by
 from markets.curtailment import Controllable, HouseLimits, allot, set_limits
-from markets.relief import NEGLIGIBLE_KW, Needs, Relief, find_relief, limit_name
+from markets.grid_limits import limit_name
+from markets.relief import NEGLIGIBLE_KW, Needs, Relief, find_relief
 
 if TYPE_CHECKING:
     from agents.model import Model

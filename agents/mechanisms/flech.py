@@ -26,8 +26,9 @@ from agents.services.promises import Promise, Service
 from agents.services.steering import deliver_bounds, steer
 from grid.arrays import FloatArray, sum_by
 from markets.flech import Standby, merit_order
+from markets.grid_limits import limit_name
 from markets.plan_check import TOLERANCE
-from markets.relief import NEGLIGIBLE_KW, Needs, find_relief, limit_name
+from markets.relief import NEGLIGIBLE_KW, Needs, find_relief
 
 if TYPE_CHECKING:
     from agents.aggregator import Aggregator

@@ -19,9 +19,10 @@ from agents.services.promises import Promise, Service, commitments, moved_in_rea
 from agents.services.steering import obey_home_instructions
 from agents.settings import Positive, Settings
 from grid.arrays import FloatArray, sum_by
+from markets.grid_limits import limit_name
 from markets.menu import Menus, select
 from markets.plan_check import TOLERANCE, check_load
-from markets.relief import NEGLIGIBLE_KW, limit_name, zone_shares
+from markets.relief import NEGLIGIBLE_KW, zone_shares
 from markets.replanning import by_period
 
 if TYPE_CHECKING:

@@ -15,9 +15,10 @@ from agents.runtime.timeline import Day, Step
 from agents.services.promises import Promise, Service, commitments
 from agents.services.steering import deliver_bounds, steer
 from grid.arrays import FloatArray, IntArray, sum_by
+from markets.grid_limits import limit_name
 from markets.plan_check import Flows, check_load
 from markets.planning import plan_devices
-from markets.relief import NEGLIGIBLE_KW, derated, limit_name, zone_shares
+from markets.relief import NEGLIGIBLE_KW, derated, zone_shares
 from markets.replanning import by_period, keeping, plan_cost, share_room
 from markets.shared_limits import SharedLimits
 

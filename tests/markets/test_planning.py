@@ -67,6 +67,18 @@ def test_the_structured_solver_agrees_with_piqp(seed):
         np.testing.assert_allclose(ours[0], theirs[0], atol=2e-3)
 
 
+def test_piqp_takes_over_the_devices_that_the_structured_solver_leaves(monkeypatch):
+    random = np.random.default_rng(0)
+    devices, price = random_devices(random), random.normal(0.12, 0.1, PERIODS)
+    expected_kw = plan_devices(devices, price, 0.002).power_kw
+    monkeypatch.setattr(interior_point, "_MAX_ITERATIONS", 9)
+    unlimited = SharedLimits.none(len(devices), PERIODS)
+    assert (
+        0 < np.isnan(interior_point.solve(devices, np.tile(price, (len(devices), 1)), 0.002, unlimited)[0]).mean() < 1
+    )
+    np.testing.assert_allclose(plan_devices(devices, price, 0.002).power_kw, expected_kw, atol=2e-3)
+
+
 @pytest.mark.parametrize("penalty", [100.0, 1000.0])
 def test_limits_that_cannot_be_met_end_at_the_penalty(penalty):
     random = np.random.default_rng(5)
