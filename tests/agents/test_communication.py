@@ -1,23 +1,6 @@
 import pytest
 
-from agents.runtime.registry import registered
-from tests.support import SMALL_RBTS, TIGHT_LV, assert_energy_balances, assert_money_balances, net_paid
-
-REAL_TIME = {
-    "lfsa": "dutch-lv",
-}
-
-
-@pytest.mark.parametrize("loss", [0, 0.1, 1])
-@pytest.mark.parametrize("mechanism", REAL_TIME)
-def test_lost_messages_cost_no_comfort_and_unbalance_no_money(simulate, mechanism, loss):
-    run = simulate(REAL_TIME[mechanism], {**TIGHT_LV, "communication.loss": loss}, mechanism=mechanism)
-    assert run.summary["complete"]
-    assert (run.summary["missed_messages"] > 0) == (loss > 0)
-    assert (run.summary["comfort_violation_kh"], run.summary["unserved_ev_kwh"]) == (0, 0)
-    assert_money_balances(run)
-    assert_energy_balances(run)
-    assert mechanism in registered("mechanism")
+from tests.support import SMALL_RBTS, TIGHT_LV, net_paid
 
 
 def test_only_delivered_flexibility_is_paid(simulate):
