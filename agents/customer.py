@@ -14,7 +14,7 @@ from agents.runtime.timeline import Step
 from agents.strategies import checks
 from agents.strategies.customers import HIGHEST_RATE, CustomerGroup, CustomerStrategy, Willing
 from grid.arrays import BoolArray, FloatArray
-from markets.rebound import Leeway
+from markets.swaps.rebound import Leeway
 
 if TYPE_CHECKING:
     from agents.model import Model

@@ -15,7 +15,7 @@ from grid.base import Grid, GridState
 
 if TYPE_CHECKING:
     from agents.model import Model
-    from agents.tariffs import Tariffs
+    from agents.pricing.tariffs import Tariffs
 
 
 class Dso(Agent):

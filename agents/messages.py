@@ -5,8 +5,8 @@ import numpy as np
 from agents.runtime.message import Floats, HouseRows, Ints, Message
 from agents.runtime.timeline import Window
 from grid.base import GridState
-from markets.demand import Demand
-from markets.linear_model import LinearModel
+from markets.plans.demand import Demand
+from markets.plans.linear_model import LinearModel
 
 SIGNALS = np.linspace(0, 1, 21)
 """The levels of the control signal, from "consume all you can" to "consume as little as you can"."""

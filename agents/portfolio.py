@@ -10,8 +10,8 @@ from agents.messages import DeviceModels
 from agents.runtime.timeline import Window
 from agents.world import Sites
 from grid.arrays import FloatArray, IntArray, sum_by
-from markets.demand import Demand
-from markets.linear_model import LinearModel
+from markets.plans.demand import Demand
+from markets.plans.linear_model import LinearModel
 
 
 @dataclass

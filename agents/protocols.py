@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Generator
 from typing import TYPE_CHECKING
 
-from agents.messages import DayPrices
+import numpy as np
+
+from agents.messages import DayPrices, PlannedLoad
 from agents.runtime.clock import Conversation
 from agents.runtime.timeline import Day, Step, Window
+from grid.arrays import FloatArray
 
 if TYPE_CHECKING:
+    from agents.aggregator import Aggregator
     from agents.model import Model
+
+_ATTEMPTS = 3
 
 
 def publish_prices(model: Model, day: Day) -> Conversation:
@@ -25,6 +32,26 @@ def collect_models(model: Model, window: Window) -> Conversation:
     for devices in model.devices.values():
         devices.send_models(window)
     yield
+
+
+def collect_plans(
+    model: Model, report: Callable[[Aggregator], None]
+) -> Generator[None, None, tuple[FloatArray, FloatArray] | None]:
+    """Aggregators → DSO. Returns all planned kW and kvar by [node, step], or None if a plan stays missing.
+
+    `report` sends one aggregator's `PlannedLoad`. One that is not acknowledged is sent again, twice at most.
+    """
+    heard: dict[int, PlannedLoad] = {}
+    for _ in range(_ATTEMPTS):
+        for aggregator in model.aggregators:
+            if aggregator.index not in heard:
+                report(aggregator)
+        yield
+        heard |= {plan.aggregator: plan for plan in model.dso.take(PlannedLoad)}
+        if len(heard) == len(model.aggregators):
+            plans = [heard[index] for index in sorted(heard)]
+            return np.sum([each.power_kw for each in plans], 0), np.sum([each.reactive_kvar for each in plans], 0)
+    return None
 
 
 def deliver_schedules(model: Model) -> Conversation:
@@ -67,3 +94,8 @@ def send_signals(model: Model) -> Conversation:
         aggregator.send_signals()
     yield
     model.houses.relay_signals()
+
+
+def last_round_s(model: Model, step: Step) -> float:
+    """The clock time after which no round opens: half of the time that is left stays for what follows."""
+    return (model.clock.now_s + step.index * model.timeline.step_minutes * 60) / 2

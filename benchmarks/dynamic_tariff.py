@@ -1,6 +1,6 @@
 """The dynamic tariff on 1,000 homes, against giving the same problems whole to PIQP.
 
-PIQP gets the planner's own horizon, a day and its look-ahead, and the tolerances of `markets.sparse_qp`.
+PIQP gets the planner's own horizon, a day and its look-ahead, and the tolerances of `markets.plans.sparse_qp`.
 """
 
 import time
@@ -16,8 +16,9 @@ def measure(days: int = 30) -> list[Figure]:
     import numpy as np
 
     from decongest import Simulation, load_scenario
-    from markets import dynamic_tariff, sparse_qp
-    from markets.shared_limits import SharedLimits
+    from markets.plans import sparse_qp
+    from markets.plans.shared_limits import SharedLimits
+    from markets.pricing import dynamic_tariff
 
     Simulation(load_scenario("rbts-tariff", {"grid.options.homes_per_point": 5})).step()  # Compiles.
     simulation = Simulation(load_scenario("rbts-tariff", days=days))

@@ -30,7 +30,7 @@ _HOMES = {
     "decongest.run_folder": ("Run", "open_comparison", "open_run"),
     "decongest.running": ("run",),
     "decongest.simulation": ("Simulation",),
-    "markets.linear_model": ("LinearModel",),
+    "markets.plans.linear_model": ("LinearModel",),
     "scenarios.scenario": ("Scenario", "load_scenario"),
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

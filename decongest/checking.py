@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from agents.errors import InputError
 from agents.model import Model
-from grid.base import GridError
+from decongest.simulation import build_model
 from scenarios.inventory import Inventory, counted, record, taking_inventory
 from scenarios.scenario import Scenario
 from scenarios.world import build_world
@@ -27,11 +27,9 @@ def check_scenario(scenario: Scenario, build_agents: bool = True) -> Findings:
             scenario = scenario.for_mechanisms([scenario.mechanism]) if build_agents else scenario
             world, notes = build_world(scenario)
             if build_agents:
-                _record_agents(Model(world, scenario))
+                _record_agents(build_model(world, scenario))
         except InputError as error:
             problems.append(str(error))
-        except GridError as error:
-            problems.append(f"{scenario.grid.network}: {error}")
     return Findings(inputs, notes, problems)
 
 

@@ -1,6 +1,5 @@
 """Runs one scenario under several mechanisms, side by side."""
 
-import os
 import pickle
 from collections import deque
 from collections.abc import Mapping, Sequence
@@ -11,14 +10,13 @@ from pathlib import Path
 from threading import Lock, Thread
 
 from agents.errors import InputError
-from agents.model import Model
 from decongest.files import write_json
 from decongest.report.comparison import write_comparison_report
 from decongest.run_folder import COMPARISON_FILE, Run
 from decongest.running import Progress, check_free, new_folder, run
 from decongest.shipping import pack
-from decongest.worker import Worker
-from grid.base import GridError
+from decongest.simulation import build_model
+from decongest.worker import Worker, processor_count
 from scenarios.scenario import Scenario, load_scenario
 from scenarios.world import build_world
 
@@ -43,7 +41,7 @@ def compare(
     scenarios = _variants(scenario, mechanisms)
     if out is not None:
         _check_free(Path(out), list(scenarios), force)
-    with _Team(scenarios, workers or _processors()) as team:
+    with _Team(scenarios, workers or processor_count()) as team:
         _check_mechanisms(scenarios)
         folder = Path(out) if out is not None else new_folder(f"{scenario.name}-compare")
         try:
@@ -86,14 +84,7 @@ def _check_mechanisms(scenarios: Mapping[str, Scenario]) -> None:
     """A mechanism refuses a scenario that it cannot serve when it is built."""
     world, _ = build_world(next(iter(scenarios.values())))
     for scenario in scenarios.values():
-        try:
-            Model(world, scenario)
-        except GridError as error:
-            raise InputError(f"{scenario.grid.network}: {error}") from None
-
-
-def _processors() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        build_model(world, scenario)
 
 
 class _Team:

@@ -7,12 +7,21 @@ from typing import Any
 from agents.errors import InputError
 from agents.model import Model
 from agents.runtime.timeline import Day
+from agents.world import World
 from decongest.files import strict_json
 from decongest.run_folder import FORMAT_VERSION
 from decongest.tally import Tally
 from grid.base import GridError
 from scenarios.scenario import Scenario
 from scenarios.world import build_world
+
+
+def build_model(world: World, scenario: Scenario) -> Model:
+    """Raises `InputError` if the agents or a mechanism cannot work in this world."""
+    try:
+        return Model(world, scenario)
+    except GridError as error:
+        raise InputError(f"{scenario.grid.network}: {error}") from None
 
 
 class Simulation:
@@ -24,10 +33,7 @@ class Simulation:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario = scenario.for_mechanisms([scenario.mechanism])
         world, self.notes = build_world(scenario)
-        try:
-            self.model = Model(world, scenario)
-        except GridError as error:
-            raise InputError(f"{scenario.grid.network}: {error}") from None
+        self.model = build_model(world, scenario)
         self.notes += self.model.notes
         while self.model.next_step < world.timeline.first:
             self.model.step()

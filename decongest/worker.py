@@ -17,6 +17,10 @@ from typing import Any
 from agents.errors import InputError, PluginError
 
 
+def processor_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 class Worker:
     """Starts at once, and imports what it needs while the parent does something else."""
 

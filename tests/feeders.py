@@ -7,10 +7,10 @@ import pandapower as pp
 
 from grid.balanced import BalancedGrid
 from grid.base import Limit
-from markets.demand import Demand
-from markets.linear_model import LinearModel
-from markets.planning import plan_devices
-from markets.pooling import Pool
+from markets.plans.demand import Demand
+from markets.plans.linear_model import LinearModel
+from markets.plans.planning import plan_devices
+from markets.plans.pooling import Pool
 
 SENSITIVITY = 0.01
 _EMPTY = pp.create_empty_network()

@@ -13,7 +13,7 @@ from agents.runtime.timeline import Step
 from agents.settings import Fraction, Settings, Share
 from agents.world import World
 from grid.arrays import FloatArray, IntArray
-from markets.linear_model import LinearModel
+from markets.plans.linear_model import LinearModel
 
 
 class DeviceSettings(Settings):

@@ -8,7 +8,7 @@ from agents.runtime.registry import register
 from agents.runtime.timeline import Step
 from agents.settings import Fraction, Share, Spread
 from grid.arrays import FloatArray
-from markets.linear_model import LinearModel
+from markets.plans.linear_model import LinearModel
 
 
 class BatterySettings(DeviceSettings):

@@ -10,7 +10,7 @@ from agents.forecasts import Outlook
 from agents.runtime.timeline import Step
 from agents.settings import Band, NonNegative, Positive, Share, Spread
 from grid.arrays import FloatArray, compiled
-from markets.linear_model import LinearModel
+from markets.plans.linear_model import LinearModel
 
 PLANNING_MARGIN_K = 0.1
 """Plans bound the temperature only at the end of each period, so they keep this far inside the band."""

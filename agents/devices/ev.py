@@ -13,7 +13,7 @@ from agents.runtime.timeline import Step
 from agents.settings import Fraction, Share, Spread
 from agents.world import Trips
 from grid.arrays import BoolArray, FloatArray
-from markets.linear_model import LinearModel
+from markets.plans.linear_model import LinearModel
 
 _FAR_OFF_STEPS = 10**6
 _ROUNDING_KWH = 1e-3

@@ -9,7 +9,7 @@ from agents.runtime.registry import register
 from agents.runtime.timeline import Step
 from agents.settings import Band, Positive, Spread
 from grid.arrays import FloatArray, compiled
-from markets.linear_model import LinearModel
+from markets.plans.linear_model import LinearModel
 
 ROOM_C = 20.0
 

@@ -7,7 +7,7 @@ from agents.forecasts import Outlook
 from agents.runtime.registry import register
 from agents.runtime.timeline import Step
 from agents.settings import Spread
-from markets.linear_model import LinearModel
+from markets.plans.linear_model import LinearModel
 
 
 class PvSettings(DeviceSettings):

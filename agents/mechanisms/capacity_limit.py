@@ -16,8 +16,8 @@ from agents.services.plans import STATUSES, Cap, Planner, PlanReview, hold_caps
 from agents.services.promises import Service, ServiceSettings
 from agents.settings import NonNegative, Positive
 from grid.arrays import BoolArray, IntArray
-from markets.grid_limits import limit_name
-from markets.relief import NEGLIGIBLE_KW
+from markets.limits.grid_limits import limit_name
+from markets.limits.relief import NEGLIGIBLE_KW
 
 if TYPE_CHECKING:
     from agents.aggregator import Aggregator

@@ -7,14 +7,14 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from agents.allocations import Allocations
-from agents.capacity_rounds import CapacityNeed, CapacityRounds, RoundSettings
 from agents.mechanisms.base import Mechanism
+from agents.pricing.allocations import Allocations
+from agents.pricing.capacity_rounds import CapacityNeed, CapacityRounds, RoundSettings
+from agents.pricing.tariffs import Tariffs
 from agents.runtime.clock import Conversation
 from agents.runtime.registry import register
 from agents.runtime.timeline import Day, Step
 from agents.settings import NonNegative
-from agents.tariffs import Tariffs
 from grid.arrays import FloatArray
 
 if TYPE_CHECKING:

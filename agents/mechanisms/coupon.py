@@ -12,14 +12,14 @@ from pydantic import Field
 from agents import protocols
 from agents.mechanisms.base import Mechanism
 from agents.messages import SIGNALS, Instruction
-from agents.negotiating_time import last_round_s
+from agents.protocols import last_round_s
 from agents.runtime.clock import Conversation
 from agents.runtime.message import Floats, HouseRows, Ints, Message
 from agents.runtime.registry import register
 from agents.runtime.timeline import Step
 from agents.settings import Positive, Settings, Spread
 from grid.arrays import FloatArray, IntArray
-from markets.coupon import Supply, best_levels, most_worth_per_kwh, profit_per_hour, utility_lost
+from markets.pricing.coupon import Supply, best_levels, most_worth_per_kwh, profit_per_hour, utility_lost
 
 if TYPE_CHECKING:
     from agents.aggregator import Aggregator

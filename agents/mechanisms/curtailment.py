@@ -19,9 +19,9 @@ from agents.runtime.timeline import Step
 from agents.services.steering import HomeInstruction, obey_home_instructions
 from agents.settings import NonNegative, Settings
 from grid.arrays import FloatArray, sum_by
-from markets.curtailment import Controllable, HouseLimits, allot, set_limits
-from markets.grid_limits import limit_name
-from markets.relief import NEGLIGIBLE_KW, Needs, Relief, find_relief
+from markets.limits.grid_limits import limit_name
+from markets.limits.relief import NEGLIGIBLE_KW, Needs, Relief, find_relief
+from markets.services.curtailment import Controllable, HouseLimits, allot, set_limits
 
 if TYPE_CHECKING:
     from agents.model import Model

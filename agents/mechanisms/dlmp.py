@@ -13,14 +13,14 @@ from agents.errors import InputError
 from agents.mechanisms.base import Mechanism
 from agents.mechanisms.sop import Sop, security_of
 from agents.messages import AnonymousDemand
+from agents.pricing.tariffs import Tariffs
 from agents.runtime.clock import Conversation
 from agents.runtime.registry import register
 from agents.runtime.timeline import Day
 from agents.settings import Positive, Settings
-from agents.tariffs import Tariffs
-from markets.converters import Converters
-from markets.demand import Demand
-from markets.dlmp import PARTS, TOLERANCE, Prices, Pricing, set_prices
+from markets.plans.demand import Demand
+from markets.pricing.dlmp import PARTS, TOLERANCE, Prices, Pricing, set_prices
+from markets.switching.converters import Converters
 
 if TYPE_CHECKING:
     from agents.model import Model

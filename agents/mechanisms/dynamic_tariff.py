@@ -12,13 +12,13 @@ from pydantic import Field
 from agents.mechanisms.base import Mechanism
 from agents.mechanisms.reconfiguration import Reconfiguration
 from agents.messages import AnonymousDemand
+from agents.pricing.tariffs import Tariffs
 from agents.runtime.clock import Conversation
 from agents.runtime.registry import register
 from agents.runtime.timeline import Day
 from agents.settings import NonNegative, Positive, Settings
-from agents.tariffs import Tariffs
-from markets.demand import Demand
-from markets.dynamic_tariff import PARTS, TariffResult, TariffRules, answering, set_tariffs
+from markets.plans.demand import Demand
+from markets.pricing.dynamic_tariff import PARTS, TariffResult, TariffRules, answering, set_tariffs
 
 if TYPE_CHECKING:
     from agents.model import Model

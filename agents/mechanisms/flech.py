@@ -25,10 +25,10 @@ from agents.services.plans import STATUSES, PlanReview, hold_caps
 from agents.services.promises import Promise, Service
 from agents.services.steering import deliver_bounds, steer
 from grid.arrays import FloatArray, sum_by
-from markets.flech import Standby, merit_order
-from markets.grid_limits import limit_name
-from markets.plan_check import TOLERANCE
-from markets.relief import NEGLIGIBLE_KW, Needs, find_relief
+from markets.limits.grid_limits import limit_name
+from markets.limits.plan_check import TOLERANCE
+from markets.limits.relief import NEGLIGIBLE_KW, Needs, find_relief
+from markets.services.flech import Standby, merit_order
 
 if TYPE_CHECKING:
     from agents.aggregator import Aggregator

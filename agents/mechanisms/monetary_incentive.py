@@ -19,11 +19,11 @@ from agents.services.promises import Promise, Service, commitments, moved_in_rea
 from agents.services.steering import obey_home_instructions
 from agents.settings import Positive, Settings
 from grid.arrays import FloatArray, sum_by
-from markets.grid_limits import limit_name
-from markets.menu import Menus, select
-from markets.plan_check import TOLERANCE, check_load
-from markets.relief import NEGLIGIBLE_KW, zone_shares
-from markets.replanning import by_period
+from markets.limits.grid_limits import limit_name
+from markets.limits.plan_check import TOLERANCE, check_load
+from markets.limits.relief import NEGLIGIBLE_KW, zone_shares
+from markets.services.menu import Menus, select
+from markets.services.replanning import by_period
 
 if TYPE_CHECKING:
     from agents.aggregator import Aggregator

@@ -17,8 +17,8 @@ from agents.services.plans import Planner, PlanReview
 from agents.services.promises import Promise, Service, sold_kw
 from agents.settings import Positive, Settings
 from grid.arrays import FloatArray, IntArray, sum_by
-from markets.rebate import Baselines, takes_part
-from markets.replanning import by_period
+from markets.services.rebate import Baselines, takes_part
+from markets.services.replanning import by_period
 
 if TYPE_CHECKING:
     from agents.model import Model

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from agents.errors import InputError
 from agents.mechanisms.base import Mechanism
-from agents.plans import collect_plans
+from agents.protocols import collect_plans
 from agents.runtime.clock import Conversation
 from agents.runtime.registry import register
 from agents.runtime.timeline import Day, Step
@@ -19,9 +19,9 @@ from agents.settings import NonNegative, Positive, Settings
 from grid.arrays import FloatArray, sum_by
 from grid.base import GridError
 from grid.switching import SwitchedGraph, Topology
-from markets.dynamic_tariff import TariffRules
-from markets.pooling import Pool
-from markets.reconfiguration import SearchResult, SearchRules, Topologies, search
+from markets.plans.pooling import Pool
+from markets.pricing.dynamic_tariff import TariffRules
+from markets.switching.reconfiguration import SearchResult, SearchRules, Topologies, search
 
 if TYPE_CHECKING:
     from agents.model import Model

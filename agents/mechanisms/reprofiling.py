@@ -11,8 +11,12 @@ import numpy as np
 from pydantic import Field
 
 from agents import protocols
-from agents.plans import collect_plans
-from agents.products import (
+from agents.protocols import collect_plans
+from agents.runtime.clock import Conversation
+from agents.runtime.registry import register
+from agents.runtime.timeline import Day, Step, Window
+from agents.services.plans import Planner
+from agents.services.products import (
     CallForProducts,
     ProductAwards,
     ProductCalls,
@@ -21,16 +25,12 @@ from agents.products import (
     ReliefRequest,
     Seller,
 )
-from agents.runtime.clock import Conversation
-from agents.runtime.registry import register
-from agents.runtime.timeline import Day, Step, Window
-from agents.services.plans import Planner
 from agents.services.promises import Service
 from agents.settings import Positive, Settings, Share
 from grid.arrays import FloatArray, IntArray
-from markets.grid_limits import LimitRows, Room, limit_name
-from markets.plan_check import Grids, by_period, check_load
-from markets.reprofiling import Purchase, cheapest_set, limit_rows, what_is_wanted
+from markets.limits.grid_limits import LimitRows, Room, limit_name
+from markets.limits.plan_check import Grids, by_period, check_load
+from markets.services.reprofiling import Purchase, cheapest_set, limit_rows, what_is_wanted
 
 if TYPE_CHECKING:
     from agents.model import Model

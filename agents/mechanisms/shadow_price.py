@@ -10,20 +10,20 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from agents import protocols
-from agents.capacity_rounds import CapacityNeed, CapacityRounds, Clearing, RoundSettings
 from agents.mechanisms.base import Mechanism
 from agents.mechanisms.capacity_market import CapacityMarket
-from agents.negotiating_time import last_round_s
-from agents.revision import Revision, with_spare_period
+from agents.pricing.capacity_rounds import CapacityNeed, CapacityRounds, Clearing, RoundSettings
+from agents.pricing.revision import Revision, with_spare_period
+from agents.pricing.tariffs import tariff_panel
+from agents.protocols import last_round_s
 from agents.runtime.clock import Conversation
 from agents.runtime.message import Floats, Message
 from agents.runtime.registry import register
 from agents.runtime.timeline import Step, Window
 from agents.settings import Positive
-from agents.tariffs import tariff_panel
 from grid.arrays import FloatArray, IntArray
-from markets.allocations import flows_of, shares_of_spare, traded_kw, transfers
-from markets.price_search import shares_by_period
+from markets.pricing.allocations import flows_of, shares_of_spare, traded_kw, transfers
+from markets.pricing.price_search import shares_by_period
 
 if TYPE_CHECKING:
     from agents.aggregator import Aggregator

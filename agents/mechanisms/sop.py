@@ -18,9 +18,9 @@ from agents.runtime.timeline import Step
 from grid.arrays import ComplexArray
 from grid.base import Grid
 from grid.three_phase.grid import ThreePhaseGrid
-from markets.converters import Converters
-from markets.security import Security
-from markets.sop import Dispatch, Dispatcher
+from markets.limits.security import Security
+from markets.switching.converters import Converters
+from markets.switching.sop import Dispatch, Dispatcher
 
 if TYPE_CHECKING:
     from agents.model import Model

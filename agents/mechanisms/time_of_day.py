@@ -12,15 +12,15 @@ from pydantic import Field, model_validator
 
 from agents.errors import InputError
 from agents.mechanisms.base import Mechanism
-from agents.network_fees import FeeTerms, adopt_terms, send_terms
+from agents.pricing.network_fees import FeeTerms, adopt_terms, send_terms
+from agents.pricing.tariffs import tariff_panel
 from agents.runtime.clock import Conversation
 from agents.runtime.message import Flags, HouseRows
 from agents.runtime.registry import register
 from agents.runtime.timeline import Day, Step
 from agents.settings import NonNegative, Settings, Share
-from agents.tariffs import tariff_panel
 from grid.arrays import BoolArray, FloatArray, sum_by
-from markets.time_switch import on_time_switches
+from markets.pricing.time_switch import on_time_switches
 
 if TYPE_CHECKING:
     from agents.aggregator import Aggregator

@@ -15,9 +15,9 @@ from agents.services.plans import Cap, Planner, PlanReview
 from agents.services.promises import Service, ServiceSettings
 from agents.settings import NonNegative, Positive, Share
 from grid.arrays import FloatArray
-from markets.flech import Standby, merit_order, standby
-from markets.menu import Menus, select
-from markets.relief import NEGLIGIBLE_KW
+from markets.limits.relief import NEGLIGIBLE_KW
+from markets.services.flech import Standby, merit_order, standby
+from markets.services.menu import Menus, select
 
 ServiceName = Literal["planned", "maximum", "cap", "urgent", "reserve"]
 STANDBY_SERVICES: tuple[ServiceName, ...] = ("cap", "urgent", "reserve")

@@ -11,10 +11,10 @@ from agents.runtime.message import Floats, HouseRows
 from agents.runtime.timeline import Window
 from agents.services.steering import HomeInstruction
 from grid.arrays import FloatArray, IntArray, sum_by
-from markets.linear_model import LinearModel
-from markets.planning import plan_devices
-from markets.relief import NEGLIGIBLE_KW
-from markets.replanning import keeping, rejoining
+from markets.limits.relief import NEGLIGIBLE_KW
+from markets.plans.linear_model import LinearModel
+from markets.plans.planning import plan_devices
+from markets.services.replanning import keeping, rejoining
 
 if TYPE_CHECKING:
     from agents.model import Model

@@ -15,12 +15,12 @@ from agents.runtime.timeline import Day, Step
 from agents.services.promises import Promise, Service, commitments
 from agents.services.steering import deliver_bounds, steer
 from grid.arrays import FloatArray, IntArray, sum_by
-from markets.grid_limits import limit_name
-from markets.plan_check import Flows, check_load
-from markets.planning import plan_devices
-from markets.relief import NEGLIGIBLE_KW, derated, zone_shares
-from markets.replanning import by_period, keeping, plan_cost, share_room
-from markets.shared_limits import SharedLimits
+from markets.limits.grid_limits import limit_name
+from markets.limits.plan_check import Flows, check_load
+from markets.limits.relief import NEGLIGIBLE_KW, derated, zone_shares
+from markets.plans.planning import plan_devices
+from markets.plans.shared_limits import SharedLimits
+from markets.services.replanning import by_period, keeping, plan_cost, share_room
 
 if TYPE_CHECKING:
     from agents.aggregator import Aggregator

@@ -15,7 +15,7 @@ from agents.runtime.message import Message
 from agents.runtime.timeline import Step
 from agents.settings import Settings, Share
 from grid.arrays import FloatArray
-from markets.relief import NEGLIGIBLE_KW
+from markets.limits.relief import NEGLIGIBLE_KW
 
 if TYPE_CHECKING:
     from agents.aggregator import Aggregator

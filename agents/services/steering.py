@@ -12,7 +12,7 @@ from agents.runtime.clock import Conversation
 from agents.runtime.message import Flags, HouseRows, Ints
 from agents.runtime.timeline import Step
 from grid.arrays import FloatArray
-from markets.steering import choose_levels
+from markets.services.steering import choose_levels
 
 if TYPE_CHECKING:
     from agents.aggregator import Aggregator

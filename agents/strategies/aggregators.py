@@ -10,7 +10,7 @@ from agents.runtime.registry import register
 from agents.settings import Band, Settings
 from agents.strategies.base import AggregatorStrategy, AggregatorView, PlanningView
 from grid.arrays import FloatArray
-from markets.planning import plan_devices
+from markets.plans.planning import plan_devices
 
 
 @register

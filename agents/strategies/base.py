@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from agents.messages import MIDDLE_LEVEL, SIGNALS
 from agents.runtime.registry import Plugin
 from grid.arrays import FloatArray
-from markets.bills import Bills
 from markets.lfsa import Need, Offers
-from markets.linear_model import LinearModel
+from markets.plans.bills import Bills
+from markets.plans.linear_model import LinearModel
 
 
 class Strategy(Plugin):

@@ -12,8 +12,8 @@ from agents.runtime.timeline import Step
 from agents.swaps import messages
 from agents.swaps.delivery import Swap, SwapBook
 from grid.arrays import BoolArray, FloatArray, IntArray, sum_by
-from markets.swap_shares import Call, form_teams
-from markets.transactive import Clearing, Curves, Market, clear
+from markets.swaps.shares import Call, form_teams
+from markets.swaps.transactive import Clearing, Curves, Market, clear
 
 if TYPE_CHECKING:
     from agents.aggregator import Aggregator

@@ -14,10 +14,10 @@ from agents.runtime.timeline import Step
 from agents.swaps import messages
 from agents.swaps.settings import CommonSwapSettings
 from grid.arrays import BoolArray, FloatArray, IntArray
-from markets.linear_model import LinearModel, Path
-from markets.rebound import Excursion, Leeway, Tolerance, offset_after
-from markets.swap_shares import spread
-from markets.transactive import Curves
+from markets.plans.linear_model import LinearModel, Path
+from markets.swaps.rebound import Excursion, Leeway, Tolerance, offset_after
+from markets.swaps.shares import spread
+from markets.swaps.transactive import Curves
 
 if TYPE_CHECKING:
     from agents.model import Model

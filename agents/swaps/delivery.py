@@ -11,7 +11,7 @@ from agents.runtime.timeline import Step
 from agents.swaps import messages
 from agents.swaps.settings import CommonSwapSettings
 from grid.arrays import BoolArray, FloatArray, IntArray, sum_by
-from markets.swap_shares import balance, spread
+from markets.swaps.shares import balance, spread
 
 if TYPE_CHECKING:
     from agents.aggregator import Aggregator

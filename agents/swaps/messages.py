@@ -2,7 +2,7 @@
 
 from agents.messages import Instruction
 from agents.runtime.message import Flags, Floats, HouseRows, Ints, Message
-from markets.linear_model import LinearModel
+from markets.plans.linear_model import LinearModel
 
 
 class DeviceOffer(HouseRows):

@@ -14,10 +14,10 @@ from agents.swaps import messages
 from agents.swaps.settings import CommonSwapSettings
 from grid.arrays import BoolArray, FloatArray, IntArray
 from grid.base import GridState
-from markets.headroom import NEGLIGIBLE_SHARE, Headroom
+from markets.limits.headroom import NEGLIGIBLE_SHARE, Headroom
 from markets.milp import Status
-from markets.swap_selection import Bids, select_bids
-from markets.swap_tables import Table, form_tables
+from markets.swaps.selection import Bids, select_bids
+from markets.swaps.tables import Table, form_tables
 
 if TYPE_CHECKING:
     from agents.model import Model

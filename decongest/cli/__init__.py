@@ -1,8 +1,6 @@
 """The `decongest` command. Commands import what they need when they run, so that `--help` and `log` start quickly."""
 
-import importlib
 import os
-import pkgutil
 import sys
 from collections.abc import Sequence
 from typing import Annotated
@@ -11,11 +9,20 @@ import typer
 
 import decongest
 from agents.errors import InputError, PluginError
+from decongest.cli import checking, comparing, contract, creating, listing, reporting, running, sweeping, telling
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _module in pkgutil.iter_modules(__path__):
-    for _name, _command in getattr(importlib.import_module(f"{__name__}.{_module.name}"), "COMMANDS", {}).items():
-        app.command(_name)(_command)
+app.command("run")(running.run)
+app.command("compare")(comparing.compare)
+app.command("sweep")(sweeping.sweep)
+app.command("resume")(running.resume)
+app.command("log")(telling.log)
+app.command("report")(reporting.report)
+app.command("export")(reporting.export)
+app.command("list")(listing.list_choices)
+app.command("new")(creating.new)
+app.command("check")(checking.check)
+app.command("check-plugin")(contract.check_plugin)
 
 
 @app.callback(invoke_without_command=True)
@@ -38,9 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         app(None if arguments is None else list(arguments), prog_name="decongest")
     except InputError as error:
         _fail(str(error), 2)
-    except PluginError as error:
-        _fail(str(error), 1)
-    except OSError as error:
+    except (PluginError, OSError) as error:
         _fail(str(error), 1)
 
 

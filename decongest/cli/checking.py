@@ -24,6 +24,3 @@ def check(load: Load, mechanism: Mechanism = None) -> None:
     print_notes(findings.notes)
     refuse([*problems, *findings.problems])
     print(f"\n{scenario.name} is ready to run")
-
-
-COMMANDS = {"check": check}

@@ -33,6 +33,3 @@ def compare(
     with progress_bar(f"{scenario.name}, {len(mechanisms)} mechanisms", "days") as progress:
         runs = comparison.compare(scenario, mechanisms, out, force=force, progress=progress, workers=workers)
     print_comparison(runs)
-
-
-COMMANDS = {"compare": compare}

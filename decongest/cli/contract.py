@@ -19,6 +19,3 @@ def check_plugin(
     settings = {key: parse_value(text) for key, text in (split_setting("--set", each) for each in set_ or ())}
     for checked in contract.check_plugin(file, settings, agents=agents):
         print(f"{checked} keeps the contract")
-
-
-COMMANDS = {"check-plugin": check_plugin}

@@ -28,6 +28,3 @@ def new(
     except OSError as error:
         raise InputError(f"cannot write {file}: {error.strerror}; choose another place") from None
     print(f"Wrote {file}. Edit it, then: decongest check {file}")
-
-
-COMMANDS = {"new": new}

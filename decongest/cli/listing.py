@@ -27,6 +27,3 @@ def list_choices(
         print(f"{role[:-1] + 'ies' if role.endswith('y') else role + 's'}".capitalize())
         print_table([("", name, text) for name, text in choices.items()], "<<<")
         print()
-
-
-COMMANDS = {"list": list_choices}

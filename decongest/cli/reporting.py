@@ -58,6 +58,3 @@ def export(
         )
     print_notes(notes)
     print(path)
-
-
-COMMANDS = {"report": report, "export": export}

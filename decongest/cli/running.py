@@ -52,6 +52,3 @@ def told_how_to_go_on() -> Iterator[None]:
             file=sys.stderr,
         )
         raise Exit(130 if interrupted else 1) from None
-
-
-COMMANDS = {"run": run, "resume": resume}

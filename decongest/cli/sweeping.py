@@ -56,6 +56,3 @@ def sweep(
         print(f"error: {run.folder}: {run.error}", file=sys.stderr)
     if len(failed):
         raise Exit(2 if len(failed) == len(results.runs) and failed.error.str.startswith("InputError").all() else 1)
-
-
-COMMANDS = {"sweep": sweep}

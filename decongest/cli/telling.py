@@ -98,6 +98,3 @@ def _print_lines(lines: Iterator[str]) -> bool:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return printed
-
-
-COMMANDS = {"log": log}

@@ -1,7 +1,6 @@
 """Hands a sweep's runs to Dask, and stores what comes back."""
 
 import logging
-import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -14,6 +13,7 @@ from agents.errors import InputError
 from decongest.running import Progress, clear
 from decongest.shipping import pack
 from decongest.sweeping.jobs import Job, run_anywhere
+from decongest.worker import processor_count
 
 _CONNECT_TIMEOUT_S = 15
 _QUEUED_PER_THREAD = 2
@@ -29,7 +29,7 @@ def run_jobs(
     distributed = _distributed()
     read = cache(lambda path: Path(path).read_bytes())
     waiting, errors, done = iter(jobs), {}, 0
-    with connected(scheduler, min(workers or _processors(), len(jobs))) as client:
+    with connected(scheduler, min(workers or processor_count(), len(jobs))) as client:
         running: dict[Any, Job] = {}
         finished = distributed.as_completed(loop=client.loop)
         while done < len(jobs):
@@ -103,10 +103,6 @@ def _store(files: Mapping[str, bytes], folder: Path) -> None:
     for path in sorted(draft.iterdir(), key=lambda path: path.name == "summary.json"):
         path.rename(folder / path.name)
     draft.rmdir()
-
-
-def _processors() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _distributed() -> Any:

@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from markets import interior_point, sparse_qp
-from markets.linear_model import LinearModel
-from markets.planning import plan_devices
-from markets.shared_limits import SharedLimits
+from markets.plans import interior_point, sparse_qp
+from markets.plans.linear_model import LinearModel
+from markets.plans.planning import plan_devices
+from markets.plans.shared_limits import SharedLimits
 
 PERIODS = 12
 

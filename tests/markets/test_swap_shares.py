@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from markets.linear_model import LinearModel
-from markets.rebound import Excursion, Tolerance
-from markets.swap_shares import Call, balance, form_teams, spread
+from markets.plans.linear_model import LinearModel
+from markets.swaps.rebound import Excursion, Tolerance
+from markets.swaps.shares import Call, balance, form_teams, spread
 
 EVERYONE = np.ones(10, bool)
 FIRST_HALF = np.arange(10) < 5

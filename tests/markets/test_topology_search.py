@@ -9,10 +9,10 @@ import pytest
 from grid.balanced import BalancedGrid
 from grid.base import GridError
 from grid.switching import SwitchedGraph
-from markets.dynamic_tariff import TariffRules, set_tariffs
-from markets.plan_check import check_load
-from markets.pooling import Pool
-from markets.reconfiguration import SearchRules, Topologies, search
+from markets.limits.plan_check import check_load
+from markets.plans.pooling import Pool
+from markets.pricing.dynamic_tariff import TariffRules, set_tariffs
+from markets.switching.reconfiguration import SearchRules, Topologies, search
 from tests.feeders import SENSITIVITY, by_pandapower, cars, feeder
 
 RULES = SearchRules(steps_per_hour=1, loss_price_per_kwh=1.0, overload_price_per_kwh=10.0)

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import brentq, minimize_scalar
 
 from markets import milp
-from markets.transactive import Curves, Market, clear
+from markets.swaps.transactive import Curves, Market, clear
 
 PAPER_RATES = np.array([0.5, 0.4, 0.3, 0.2])
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from markets.planning import Plan
-from markets.steering import choose_levels
+from markets.plans.planning import Plan
+from markets.services.steering import choose_levels
 from tests.mechanisms.street import PANELS, PEAK, Street, near
 
 NAME = "capacity-limit"

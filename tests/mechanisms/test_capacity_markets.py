@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from markets.allocations import allocate, levels_within, traded_kw, transfers
+from markets.pricing.allocations import allocate, levels_within, traded_kw, transfers
 from tests.mechanisms.two_homes import EVENING, bills, charging_kw, surprise, two_homes
 from tests.support import SMALL_RBTS, assert_money_balances, net_paid
 

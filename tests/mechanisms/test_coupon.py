@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from markets.coupon import best_levels, utility_lost
+from markets.pricing.coupon import best_levels, utility_lost
 from tests.mechanisms.two_homes import bills, charging_kw, two_homes
 from tests.support import net_paid
 

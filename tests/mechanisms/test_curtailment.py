@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import linprog
 
 from agents.errors import InputError
-from markets.curtailment import Controllable, allot, fair_limits, set_limits
+from markets.services.curtailment import Controllable, allot, fair_limits, set_limits
 from tests.mechanisms.street import PANELS, PEAK, Street, near
 from tests.support import TIGHT_LV, assert_energy_balances, assert_money_balances
 

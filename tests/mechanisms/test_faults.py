@@ -4,7 +4,8 @@ import pytest
 
 import decongest
 from decongest.checkpoint import freeze, thaw
-from markets import interior_point, milp, sparse_qp
+from markets import milp
+from markets.plans import interior_point, sparse_qp
 from tests.mechanisms.test_matrix import MECHANISMS, small
 from tests.support import assert_energy_balances, assert_money_balances
 

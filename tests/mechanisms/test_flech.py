@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from markets.flech import Standby, merit_order, standby
-from markets.linear_model import LinearModel
+from markets.plans.linear_model import LinearModel
+from markets.services.flech import Standby, merit_order, standby
 from tests.mechanisms.street import PANELS, PEAK, SPARE_LINE, Street, near
 
 PRICES = [1.3 * (0.14 - 0.10 - 0.001 * power_kw + 2 * 0.02) for power_kw in (8, 7, 3)]

@@ -3,8 +3,8 @@ from itertools import product
 import numpy as np
 import pytest
 
-from markets import menu
-from markets.menu import Menus, select
+from markets.services import menu
+from markets.services.menu import Menus, select
 from tests.mechanisms.street import PANELS, PEAK, Street, near
 
 NAME = "monetary-incentive"

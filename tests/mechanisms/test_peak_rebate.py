@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from markets.rebate import Baselines, takes_part
+from markets.services.rebate import Baselines, takes_part
 from tests.mechanisms.street import FIRST_HOMES_LINE, PANELS, PEAK, Street, near
 
 NAME = "peak-rebate"

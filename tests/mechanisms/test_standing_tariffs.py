@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from agents.errors import InputError
-from agents.network_fees import BillingDay
-from markets.bills import Bills, cheapest_band_kw
-from markets.linear_model import LinearModel
-from markets.planning import plan_devices
+from agents.pricing.network_fees import BillingDay
+from markets.plans.bills import Bills, cheapest_band_kw
+from markets.plans.linear_model import LinearModel
+from markets.plans.planning import plan_devices
 from tests.mechanisms.two_homes import EVENING, bills, charging_kw, surprise, two_homes
 from tests.support import SMALL_RBTS, assert_money_balances
 

@@ -10,13 +10,13 @@ from grid.three_phase.from_pandapower import circuit_from_pandapower
 from grid.three_phase.grid import ThreePhaseGrid
 from grid.three_phase.storage import FILE_NAME, read_circuit
 from markets import conic
-from markets.converters import Converters
-from markets.demand import Demand
-from markets.dlmp import PARTS, Pricing, set_prices
-from markets.linear_model import LinearModel
-from markets.planning import plan_devices
-from markets.security import Security
-from markets.sop import Dispatcher
+from markets.limits.security import Security
+from markets.plans.demand import Demand
+from markets.plans.linear_model import LinearModel
+from markets.plans.planning import plan_devices
+from markets.pricing.dlmp import PARTS, Pricing, set_prices
+from markets.switching.converters import Converters
+from markets.switching.sop import Dispatcher
 from scenarios.networks import ieee123
 from tests.support import SMALL_RBTS, assert_energy_balances, assert_money_balances, assert_same_tables
 from tests.three_phase import feeders

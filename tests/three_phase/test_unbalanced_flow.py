@@ -12,7 +12,7 @@ from grid.three_phase.from_pandapower import circuit_from_pandapower
 from grid.three_phase.grid import ThreePhaseGrid
 from grid.three_phase.stated_loads import stated_powers
 from grid.three_phase.storage import FILE_NAME, read_circuit
-from markets.security import Security, effect
+from markets.limits.security import Security, effect
 from scenarios.networks import ieee33, ieee123
 from tests.three_phase import feeders, ieee123_published
 

@@ -1,0 +1,1 @@
+"""What the mechanisms share that steer by a price."""

@@ -1,0 +1,1 @@
+"""A grid's limits and losses as linear terms, and checks of them in the AC power flow."""

@@ -1,0 +1,1 @@
+"""Least-cost plans for devices: the problem, and its two solvers."""

@@ -1,0 +1,1 @@
+"""What the DSO does with its own equipment: switches and soft open points."""
