@@ -134,6 +134,7 @@ class Coupon(Mechanism):
 
     name = "coupon"
     Settings = CouponSettings
+    needs_plans = True  # Without a plan a waiting car bids its full power in every step, and would be paid each time.
 
     def __init__(self, model: Model, settings: CouponSettings) -> None:
         super().__init__(model, settings)
