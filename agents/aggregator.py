@@ -60,7 +60,7 @@ class Aggregator(Agent):
         self.opening_kw: FloatArray = np.zeros(len(self.houses))
         """What each house would draw in the coming step, before any real-time mechanism acts."""
         self._rows = np.arange(len(self.houses))
-        self._energy_bill = np.zeros(len(self.houses))
+        self._metered_today: list[FloatArray] = []
         self._imbalance_kwh = 0.0
         self._bought_kw: dict[int, FloatArray] = {}
         columns = dict.fromkeys(("signal", "power_kw", "planned_kw"), EXACT)
@@ -178,7 +178,7 @@ class Aggregator(Agent):
     def read_meters(self, step: Step) -> None:
         (readings,) = self.take(MeterReadings)
         self.metered_kw = readings.power_kw
-        self._energy_bill += self.metered_kw * (self.prices.at(step) * step.hours)
+        self._metered_today.append(self.metered_kw)
         total_kw, planned_kw = self.metered_kw.sum(), np.nan
         if step.day.index in self._bought_kw:
             planned_kw = self._bought_kw[step.day.index][step.in_day]
@@ -188,10 +188,11 @@ class Aggregator(Agent):
     def close_day(self, step: Step) -> None:
         """Customers pay the day-ahead price for what they used; the aggregator bears the imbalance."""
         model = self.model
-        model.ledger.charge(self, self.houses, self._energy_bill, "energy")
-        model.ledger.pay(step, self.name, model.exchange.name, self._energy_bill.sum(), "energy")
+        energy_bill = self.prices.of_day(step.day) @ np.array(self._metered_today) * step.hours
+        model.ledger.charge(self, self.houses, energy_bill, "energy")
+        model.ledger.pay(step, self.name, model.exchange.name, energy_bill.sum(), "energy")
         imbalance_cost = self._imbalance_kwh * model.settings.aggregators.imbalance_premium_per_kwh
         model.ledger.pay(step, self.name, model.exchange.name, imbalance_cost, "imbalance")
-        self._energy_bill, self._imbalance_kwh = np.zeros(len(self.houses)), 0.0
+        self._metered_today, self._imbalance_kwh = [], 0.0
         self.portfolios.pop(step.day.index, None)
         self._bought_kw.pop(step.day.index, None)

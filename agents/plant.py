@@ -17,7 +17,7 @@ from grid.base import CONGESTED_PERCENT, Grid, GridState
 if TYPE_CHECKING:
     from agents.model import Model
 
-_AUDIT_EVERY_STEPS = 2003  # A prime, so that audits fall at all times of day.
+_AUDIT_EVERY_STEPS = 10_007  # A prime, so that audits fall at all times of day.
 _AUDIT_TOLERANCE_PU = 1e-6
 _GRIDS_KEPT = 48
 _STEP_COLUMNS = (

@@ -10,7 +10,7 @@ import numpy as np
 import pandapower as pp
 
 from grid.admittance import branch_keys, read_admittance, read_ratings, run_pandapower
-from grid.arrays import ComplexArray, FloatArray, IntArray
+from grid.arrays import ComplexArray, FloatArray, IntArray, compiled
 from grid.base import Grid, GridError, GridState, Layout, Limit
 from grid.fixed_point import FixedPointSolver
 from grid.flows import branch_results, end_powers
@@ -34,7 +34,8 @@ class BalancedGrid(Grid):
         self._fast = (
             FixedPointSolver(model.ybus, model.slack, model.idle_voltage) if model.only_constant_power else None
         )
-        self._slack_rows = model.ybus[model.slack].tocoo()
+        rows = model.ybus[model.slack].tocoo()
+        self._slack_rows = (model.slack[rows.row], rows.col.astype(np.int64), rows.data)
         self.node_count = len(net.bus)
         self.bus_keys = {"bus": net.bus.index.to_numpy(np.int64)}
         self.branch_keys = branch_keys(net)
@@ -47,9 +48,7 @@ class BalancedGrid(Grid):
         voltage = self._fast.solve(injection) if self._fast else None
         if voltage is None:
             return self.solve_by_reference(p_kw, q_kvar)
-        rows = self._slack_rows
-        from_slack = np.vdot(rows.data * voltage[rows.col], voltage[model.slack][rows.row])
-        supply_kw = (from_slack - injection[model.slack].sum()).real * model.base_kva
+        supply_kw = _supply(voltage, injection, model.slack, *self._slack_rows) * model.base_kva
         return self._state(p_kw, q_kvar, voltage, supply_kw)
 
     def solve_by_reference(self, p_kw: FloatArray, q_kvar: FloatArray) -> GridState:
@@ -74,13 +73,14 @@ class BalancedGrid(Grid):
 
     def _injection(self, p_kw: FloatArray, q_kvar: FloatArray) -> ComplexArray:
         model = self._model
-        size = len(model.base_kv) + 1
-        demand = np.bincount(self._bus_or_spare, p_kw, size) + 1j * np.bincount(self._bus_or_spare, q_kvar, size)
-        return model.standing_injection - demand[:-1] / model.base_kva
+        demand = np.array([p_kw, q_kvar], np.float64)
+        if demand.shape != (2, self.node_count):
+            raise ValueError(f"the grid has {self.node_count} nodes, and the powers have shape {demand.shape[1:]}")
+        return _injection(model.standing_injection, model.bus_of_node, demand, model.base_kva)
 
     def _state(self, p_kw: FloatArray, q_kvar: FloatArray, voltage: ComplexArray, supply_kw: float) -> GridState:
         model, ratings = self._model, self._ratings
-        vm_pu = np.append(np.abs(voltage), np.nan)
+        vm_pu = _magnitudes(voltage)
         power = end_powers(voltage, model.ends, model.two_port, model.base_kva)
         branch_p_kw, branch_kva, loading_percent, capacity_kw = branch_results(
             power, vm_pu, model.ends, model.internal_branch, ratings.unit, ratings.at_ends
@@ -142,3 +142,34 @@ def _with_one_load_per_bus(net: pp.pandapowerNet) -> pp.pandapowerNet:
         working[element] = working[element].iloc[:0]
     pp.create_loads(working, working.bus.index, p_mw=0.0)
     return working
+
+
+@compiled
+def _injection(standing: ComplexArray, bus_of_node: IntArray, demand: FloatArray, base_kva: float) -> ComplexArray:
+    injection = standing.copy()
+    for node, bus in enumerate(bus_of_node):
+        if bus >= 0:
+            injection[bus] -= complex(demand[0, node] / base_kva, demand[1, node] / base_kva)
+    return injection
+
+
+@compiled
+def _supply(
+    voltage: ComplexArray, injection: ComplexArray, slack: IntArray, rows: IntArray, columns: IntArray, y: ComplexArray
+) -> float:
+    """Per unit: what flows out of the slack buses, and what is drawn at them."""
+    total = 0.0
+    for entry in range(len(y)):
+        total += (voltage[rows[entry]] * np.conj(y[entry] * voltage[columns[entry]])).real
+    for bus in slack:
+        total -= injection[bus].real
+    return total
+
+
+@compiled
+def _magnitudes(voltage: ComplexArray) -> FloatArray:
+    """With NaN after the last, for the spare bus."""
+    vm_pu = np.full(len(voltage) + 1, np.nan)
+    for bus in range(len(voltage)):
+        vm_pu[bus] = np.sqrt(voltage[bus].real ** 2 + voltage[bus].imag ** 2)
+    return vm_pu

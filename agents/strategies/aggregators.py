@@ -43,8 +43,12 @@ class FollowPrice(AggregatorStrategy):
     name = "follow-price"
     Settings = FollowPriceSettings
 
+    _day: tuple[FloatArray, float, float] = (np.zeros(0), 0.0, 0.0)
+
     def signal(self, aggregator: AggregatorView) -> float:
-        cheapest, dearest = aggregator.day_prices_per_kwh.min(), aggregator.day_prices_per_kwh.max()
+        if (prices := aggregator.day_prices_per_kwh) is not self._day[0]:
+            self._day = (prices, float(prices.min()), float(prices.max()))
+        _, cheapest, dearest = self._day
         position = (aggregator.price_per_kwh - cheapest) / (dearest - cheapest) if dearest > cheapest else 0.5
         low, high = self.settings.signals
         return float(low + (high - low) * position)
