@@ -34,7 +34,7 @@ def measure_on(year: Path) -> list[Figure]:
     timed = (
         ("`--help`", _seconds("--help"), 0.5),
         ("`log` of a device, one day of a year", _seconds("log", year, _AGENT, *one_day), 1),
-        ("`log` of a device, all 35,040 steps", _seconds("log", year, _AGENT), 1.5),
+        ("`log` of a device, all 35,040 steps", _seconds("log", year, _AGENT), 1),
         ("`report` of a year", _seconds("report", year, repeats=1), 6),
     )
     size_mb = (year / "report.html").stat().st_size / 1e6
