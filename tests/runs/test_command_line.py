@@ -20,8 +20,9 @@ PROMISED_COLUMNS = {
     "payments": "time payer payee amount mechanism",
 }
 PROMISED_KEYS = """format_version complete scenario mechanism currency steps step_minutes households
-peak_loading_percent congestion_hours overload_kwh min_voltage_pu max_voltage_pu voltage_violation_hours overloading_cost
-flexibility_cost energy_cost supplied_kwh loss_kwh comfort_violation_kh unserved_ev_kwh failed_power_flows"""
+peak_loading_percent congestion_hours overload_kwh min_voltage_pu max_voltage_pu voltage_violation_hours
+overloading_cost flexibility_cost energy_cost supplied_kwh loss_kwh comfort_violation_kh unserved_ev_kwh
+failed_power_flows"""
 
 
 def test_a_run_folder_has_what_scripts_rely_on(command):

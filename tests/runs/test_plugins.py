@@ -105,7 +105,8 @@ def test_a_house_strategy_and_an_instruction_reach_the_devices(simulate):
     ],
 )
 def test_a_faulty_plugin_is_named_with_agent_and_time(command, base, method, answer, says):
-    source = f"import decongest\n@decongest.register\nclass F(decongest.{base}):\n name = 'faulty'\n def {method}: return {answer}"
+    heading = f"import decongest\n@decongest.register\nclass Faulty(decongest.{base}):\n name = 'faulty'"
+    source = f"{heading}\n def {method}: return {answer}"
     Path("agents.py").write_text(source)  # A name that would shadow a package if it were imported.
     agents = {"Device": "house-4/ev", "House": "house-4", "Aggregator": "aggregator-2"}[base.removesuffix("Strategy")]
     settings = [

@@ -1,0 +1,39 @@
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def test_the_settings_reference_is_current():
+    script = runpy.run_path(str(ROOT / "docs" / "make_settings.py"))
+    assert script["page"]() == script["PAGE"].read_text("utf-8"), "run python docs/make_settings.py"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+
+
+def test_the_validation_page_names_tests_that_exist():
+    tests = "".join(path.name + path.read_text("utf-8") for path in ROOT.glob("tests/**/test_*.py"))
+    named = re.findall(r"\btest_\w+", (ROOT / "docs" / "validation.md").read_text("utf-8"))
+    assert len(named) > 30
+    assert [name for name in named if not re.search(rf"{name}(\(|\.py)", tests)] == []
+
+
+def test_the_tutorials_strategy_does_what_it_says(simulate, tmp_path):
+    source = re.search(r"```python\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text("utf-8"), re.DOTALL)[1]
+    (tmp_path / "calm.py").write_text(source)
+    settings = {"devices.heat-pump.strategy": "calm", "plugins": [tmp_path / "calm.py"]}
+    calm, usual = (simulate("dutch-lv", each, mechanism="none").summary for each in (settings, {}))
+    assert calm["congestion_hours"] == 0 < usual["congestion_hours"]
+    assert calm["energy_cost"] > usual["energy_cost"]
