@@ -30,6 +30,11 @@ class Solution:
         return np.array([self.by_name.get(variable.name, 0.0) for variable in variables])
 
 
+def weighted_sum(variables: Iterable[pulp.LpVariable], weights: FloatArray) -> pulp.LpAffineExpression:
+    terms = zip(variables, weights.tolist(), strict=True)
+    return pulp.lpSum(variable * weight for variable, weight in terms if weight)
+
+
 def solve(
     problem: pulp.LpProblem,
     *,

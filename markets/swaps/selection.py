@@ -7,7 +7,7 @@ import pulp
 
 from grid.arrays import FloatArray, IntArray
 from markets import milp
-from markets.swaps.tables import weighted_sum
+from markets.milp import weighted_sum
 
 _ROUNDING_KW = 1e-5
 _NODE_LIMIT = 500

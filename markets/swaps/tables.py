@@ -5,14 +5,14 @@ the grid, so one integer counts the swaps at each kind of load point: the same m
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pulp
 
-from grid.arrays import BoolArray, FloatArray, IntArray
+from grid.arrays import BoolArray, FloatArray
 from markets import milp
 from markets.limits.headroom import NEGLIGIBLE_SHARE, Headroom
+from markets.milp import weighted_sum
 
 _ROUNDING_KW = 1e-6
 _NODE_LIMIT = 500
@@ -149,8 +149,3 @@ def rebound_caps_kw(
     for table, rows in enumerate(uses):
         caps_kw[table] = (room_kw[rows] / (users * weights[table])[rows, None]).min(axis=0, initial=np.inf)
     return caps_kw
-
-
-def weighted_sum(variables: list[Any], weights: FloatArray | IntArray) -> Any:
-    terms = zip(variables, weights.tolist(), strict=True)
-    return pulp.LpAffineExpression([(variable, weight) for variable, weight in terms if weight])

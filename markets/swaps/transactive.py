@@ -146,7 +146,7 @@ class _Search:
         used = [problem.add_variable(f"{name}_{number}", 0, 1) for number in range(2 * count)]
         problem += pulp.lpSum(used) == count
         self._used = used[:count]
-        return pulp.LpAffineExpression(list(zip(used, costs.tolist(), strict=True)))
+        return milp.weighted_sum(used, costs)
 
     def narrow(self, solution: milp.Solution) -> bool:
         """Moves to the segments on either side of the solution. Returns whether they are short enough."""
