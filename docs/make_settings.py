@@ -41,7 +41,7 @@ def section(title: str, settings: type[BaseModel], prefix: str, same_as: dict[st
         if groups and not is_list:
             continue
         meaning = " ".join((field.description or "").split())
-        if typing.get_origin(field.annotation) is typing.Literal and "`" not in meaning:
+        if typing.get_origin(field.annotation) is typing.Literal and "`" not in meaning and name != "format_version":
             meaning += " One of " + ", ".join(f"`{each}`" for each in typing.get_args(field.annotation)) + "."
         row = f"| `{name}` | {default_of(field)} | {meaning} |"
         if row in same_as and name not in settings.__annotations__:

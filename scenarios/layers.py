@@ -66,9 +66,7 @@ def read_layers(path: Path, extended_by: Sequence[Path] = ()) -> list[Layer]:
     version = values.get("format_version", FORMAT_VERSION)
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(f"{source}: format_version = {version} is newer than this release reads; upgrade decongest")
-    cases = values.get("cases", {})
-    if not (isinstance(cases, dict) and all(isinstance(case, dict) for case in cases.values())):
-        raise InputError(f"{source}: `cases` must hold tables of settings, such as [cases.1]")
+    cases = _cases_of(Layer(source, values))
     parent = values.pop("extends", None)
     values.setdefault("name", path.stem)
     for each in (values, *cases.values()):
@@ -140,15 +138,22 @@ def layer_of(settings: Mapping[str, Any]) -> Layer:
 def with_case(layers: Sequence[Layer]) -> list[Layer]:
     """The layers with the chosen case after the last one that defines it."""
     case = next((layer.values["case"] for layer in reversed(layers) if "case" in layer.values), None)
-    defined = [name for layer in layers for name in layer.values.get("cases", {})]
+    defined = [name for layer in layers for name in _cases_of(layer)]
     if case is not None and str(case) not in defined:
         raise InputError(f"case = {case!r} is not a case of this scenario. {suggest(str(case), defined)}")
     expanded = []
     for layer in layers:
         expanded.append(Layer(layer.source, {key: value for key, value in layer.values.items() if key != "cases"}))
-        if overlay := layer.values.get("cases", {}).get(str(case)):
+        if overlay := _cases_of(layer).get(str(case)):
             expanded.append(Layer(f"{layer.source}, case {case}", overlay))
     return expanded
+
+
+def _cases_of(layer: Layer) -> dict[str, dict[str, Any]]:
+    cases = layer.values.get("cases", {})
+    if not (isinstance(cases, dict) and all(isinstance(case, dict) for case in cases.values())):
+        raise InputError(f"{layer.source or 'settings'}: `cases` must hold tables of settings, such as [cases.1]")
+    return cases
 
 
 def flatten(layers: Sequence[Layer]) -> tuple[dict[str, Any], list[str]]:

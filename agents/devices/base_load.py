@@ -14,6 +14,8 @@ from grid.arrays import FloatArray
 
 
 class BaseLoadSettings(DeviceSettings):
+    share: Annotated[float, Field(ge=1, le=1)] = 1.0
+    """Always 1: every site has a base load."""
     power_factor: Fraction = 0.95
     """Lagging."""
     annual_kwh: Positive = 3400.0

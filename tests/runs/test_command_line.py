@@ -73,6 +73,8 @@ def test_a_users_own_scenario_file_is_never_overwritten(command):
         (["dutch-lv", "--set", "record.messages=['house-999']"], "house-999"),
         (["dutch-lv", "--weather", "missing.txt"], "missing.txt"),
         (["dutch-lv", "--plugin", "missing.py"], "missing.py"),
+        (["dutch-lv", "--set", "cases=3"], "[cases.1]"),
+        (["dutch-lv", "--set", "devices.base-load.share=0.5"], "base-load.share = 0.5"),
         (["dutch-lv", "--pace", 0], "pace"),
     ],
 )

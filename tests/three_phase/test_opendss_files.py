@@ -6,10 +6,10 @@ import pytest
 
 from agents.errors import InputError
 from grid.three_phase.grid import ThreePhaseGrid
-from grid.three_phase.stated_loads import stated_powers
 from scenarios.readers.opendss import read_circuit, read_opendss
 from tests.support import assert_energy_balances
 from tests.three_phase import feeders
+from tests.three_phase.stated_loads import stated_powers
 
 pytest.importorskip("opendssdirect")
 

@@ -10,11 +10,11 @@ from grid.base import UNBALANCE, GridError, Limit
 from grid.three_phase.circuit import ROTATION, Branch, Bus, Circuit, Load, Rating, Source, line_admittance
 from grid.three_phase.from_pandapower import circuit_from_pandapower
 from grid.three_phase.grid import ThreePhaseGrid
-from grid.three_phase.stated_loads import stated_powers
 from grid.three_phase.storage import FILE_NAME, read_circuit
 from markets.limits.security import Security, effect
 from scenarios.networks import ieee33, ieee123
 from tests.three_phase import feeders, ieee123_published
+from tests.three_phase.stated_loads import stated_powers
 
 
 @pytest.fixture(scope="module")
