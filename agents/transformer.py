@@ -86,7 +86,8 @@ class Transformers(Cohort):
         self._temperatures = self._heat(self._thermal, self._temperatures, self.load_kva / self.rated_kva, step)
         self.hot_spot_c = self._temperatures.hot_spot_c
         window = [*self._recent_ageing, ageing_factor(self.hot_spot_c)]
-        self.overloading_cost = self._cost(sum(window[1:], window[0]) / len(window), step, slice(None))
+        cost = self._cost(sum(window[1:], window[0]) / len(window), step, slice(None))
+        self.overloading_cost = np.minimum(cost, self._owning_cost)  # A step cannot cost more than the whole life.
         self._recent_ageing = window[len(window) >= self._window_steps :]
         self._panel.put(
             step,

@@ -68,7 +68,8 @@ class Simulation:
             "households": int(self.model.world.sites.is_home.sum()),
             "sites": len(self.model.world.sites),
         }
-        summary: dict[str, Any] = strict_json({**heading, **self._tally.figures(), "notes": self.notes})
+        notes = list(dict.fromkeys([*self.notes, *self._tally.notes]))
+        summary: dict[str, Any] = strict_json({**heading, **self._tally.figures(), "notes": notes})
         return summary
 
     def step(self) -> None:

@@ -10,6 +10,7 @@ from agents.runtime.timeline import Day
 from grid.base import CONGESTED_PERCENT
 
 _VOLTAGE_TOLERANCE_PU = 1e-6
+_FAILING_HOT_SPOT_C = 180
 _TOTALS = (
     *("congestion_hours", "overload_kwh", "voltage_violation_hours", "overloading_cost", "flexibility_cost"),
     *("tariff_revenue", "energy_cost", "imbalance_cost", "supplied_kwh", "consumed_kwh", "loss_kwh"),
@@ -35,6 +36,7 @@ class Tally:
         self._totals = dict.fromkeys(_TOTALS, 0.0)
         self._extremes = dict.fromkeys(("peak_loading_percent", "min_voltage_pu", "max_voltage_pu"), np.nan)
         self._steps = self._failed = 0
+        self.notes: list[str] = []
 
     def add(self, day: Day) -> None:
         model, totals, extremes = self._model, self._totals, self._extremes
@@ -51,6 +53,11 @@ class Tally:
         totals["congestion_hours"] += (steps["peak_loading_percent"] > CONGESTED_PERCENT).sum() * hours
         totals["unserved_ev_kwh"] += steps["unserved_ev_kwh"].sum()
         totals["overloading_cost"] += np.nansum(panels["transformers"]["overloading_cost"][: len(day)])
+        if (panels["transformers"]["hot_spot_c"] > _FAILING_HOT_SPOT_C).any():
+            self.notes = [
+                f"a transformer passed {_FAILING_HOT_SPOT_C} °C, where a real one would trip or fail, "
+                "so the overloading cost is no real sum"
+            ]
         totals["stored_energy_change_kwh"] = self._stored_kwh() - self._stored_at_start_kwh
         for name, column, pick in (
             ("peak_loading_percent", "peak_loading_percent", np.fmax),

@@ -36,10 +36,10 @@ def write_sweep_report(
     figures += [each for each in FIGURES if each not in figures and table[each.key].nunique() > 1]
     failed = runs[runs.error != ""]
     warnings: list[Block] = [Text(f"{run.folder} failed: {run.error}", "warning") for run in failed.itertuples()]
-    headings: list[str | Cell] = [
+    headings = [
         *varied,
         "Runs",
-        *(Cell(figure.label, figure.unit_in(currency)) for figure in figures),
+        *(", ".join(filter(None, (figure.label, figure.unit_in(currency)))) for figure in figures),
     ]
     rows: list[list[str | Cell]] = [
         [*(str(row[key]) for key in (*varied, "runs")), *(Cell(*interval(figure, row)) for figure in figures)]

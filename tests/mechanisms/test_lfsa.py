@@ -69,6 +69,12 @@ def test_the_overloading_cost_follows_from_the_recorded_load(simulate):
     assert cost.sum() > 0
 
 
+def test_a_step_costs_at_most_the_whole_transformer_and_the_run_says_so(simulate):
+    run = simulate("dutch-lv", {"grid.options.transformer_kva": 170}, mechanism="none", days=1, step_minutes=60)
+    assert run.table("transformers").overloading_cost.max() == 36 * 170
+    assert any("passed 180 °C" in note for note in run.summary["notes"])
+
+
 def test_thermal_inertia_lowers_the_hot_spots_peak(simulate):
     steady, dynamic = (
         simulate("dutch-lv", settings, mechanism="none").table("transformers").hot_spot_c
