@@ -47,8 +47,6 @@ def cost_of_run(scenario: str, settings: dict[str, Any]) -> Cost:
 
 
 def _cost_of_run(scenario: str, settings: dict[str, Any]) -> Cost:
-    import resource
-
     import decongest
 
     with tempfile.TemporaryDirectory() as scratch:
@@ -58,7 +56,12 @@ def _cost_of_run(scenario: str, settings: dict[str, Any]) -> Cost:
         seconds = time.process_time() - start
         decongest.write_report(run)
         size = sum(path.stat().st_size for path in run.folder.rglob("*"))
-    return Cost(seconds, run.summary["steps"], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3, size / 1e6)
+    return Cost(seconds, run.summary["steps"], _peak_mb(), size / 1e6)
+
+
+def _peak_mb() -> float:
+    """From Linux's own count, because `getrusage` inherits the parent's peak."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
 
 def in_own_environment(package: str, script: str, given: dict[str, Any]) -> Any:
