@@ -32,6 +32,19 @@ def also_compiled(function: Function) -> Function:
     return function
 
 
+def thread_count() -> int:
+    """How many threads a run may use: one for each core, unless `NUMBA_NUM_THREADS` is set."""
+    import numba
+
+    return int(numba.config.NUMBA_NUM_THREADS)
+
+
+def plain_array(array: FloatArray) -> FloatArray:
+    """Contiguous, writable floats: Numba compiles a function again for every other kind of array."""
+    plain = np.ascontiguousarray(array, np.float64)
+    return plain if plain.flags.writeable else plain.copy()
+
+
 def sum_by(groups: IntArray, values: FloatArray, count: int) -> FloatArray:
     """Adds up the rows of `values` that share a group; groups are numbered below `count`."""
     if values.ndim == 1:

@@ -1,5 +1,7 @@
 """The fast power flow: v = v_open + Y⁻¹ conj(s / v), with Y factorised once."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -15,6 +17,21 @@ MAX_ITERATIONS = 200
 Deltas = tuple[IntArray, ComplexArray]
 """Pairs of buses, [pair, 2], and the per-unit power injected between each pair."""
 _NO_DELTAS = (np.zeros((0, 2), np.int64), np.zeros(0, np.complex128))
+
+_Positions = NDArray[np.uint32]
+"""Without a sign, so that compiled code need not ask at each use whether one counts from the end."""
+_Rows = tuple[_Positions, _Positions, ComplexArray]
+
+
+class Factors(NamedTuple):
+    """The voltages without load, and the triangular factors of the admittance matrix of the free buses."""
+
+    open_voltage: ComplexArray
+    bus_of_row: _Positions
+    bus_of_column: _Positions
+    lower: _Rows
+    upper: _Rows
+    inverse_diagonal: ComplexArray
 
 
 class FixedPointSolver:
@@ -32,25 +49,22 @@ class FixedPointSolver:
         """
         free = np.setdiff1d(np.arange(ybus.shape[0]), slack)
         factors = splu(ybus[free][:, free].tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=pivot_share)
-        self._open_voltage = voltage.copy()
-        self._open_voltage[free] = factors.solve(-(ybus[free][:, slack] @ voltage[slack]))
-        self._bus_of_row = free[np.argsort(factors.perm_r)].astype(np.uint32)
-        self._bus_of_column = free[np.argsort(factors.perm_c)].astype(np.uint32)
-        self._lower = _entries(sparse.tril(factors.L, -1))
-        self._upper = _entries(sparse.triu(factors.U, 1))
-        self._inverse_diagonal = 1 / factors.U.diagonal()
+        open_voltage = voltage.copy()
+        open_voltage[free] = factors.solve(-(ybus[free][:, slack] @ voltage[slack]))
+        self.factors = Factors(
+            open_voltage,
+            bus_of_row=free[np.argsort(factors.perm_r)].astype(np.uint32),
+            bus_of_column=free[np.argsort(factors.perm_c)].astype(np.uint32),
+            lower=_entries(sparse.tril(factors.L, -1)),
+            upper=_entries(sparse.triu(factors.U, 1)),
+            inverse_diagonal=1 / factors.U.diagonal(),
+        )
 
     def solve(self, injection: ComplexArray, deltas: Deltas = _NO_DELTAS) -> ComplexArray | None:
         """The voltages for per-unit power injections, or None if the iteration does not settle."""
-        voltage = self._open_voltage.copy()
-        factors = (self._bus_of_row, self._bus_of_column, self._lower, self._upper, self._inverse_diagonal)
-        settled = _iterate(voltage, injection, deltas, *factors)
+        voltage = self.factors.open_voltage.copy()
+        settled = _iterate(voltage, injection, deltas, *self.factors[1:])
         return voltage if settled else None
-
-
-_Positions = NDArray[np.uint32]
-"""Without a sign, so that compiled code need not ask at each use whether one counts from the end."""
-_Rows = tuple[_Positions, _Positions, ComplexArray]
 
 
 def _entries(matrix: sparse.spmatrix) -> _Rows:

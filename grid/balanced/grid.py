@@ -11,9 +11,9 @@ import pandapower as pp
 
 from grid.arrays import ComplexArray, FloatArray, IntArray, compiled
 from grid.balanced.admittance import Admittance, read_admittance, run_pandapower
-from grid.balanced.branch_rows import branch_keys, read_ratings
+from grid.balanced.branch_rows import Ratings, branch_keys, read_ratings
 from grid.balanced.equations import balanced_equations
-from grid.balanced.fixed_point import FixedPointSolver
+from grid.balanced.fixed_point import Factors, FixedPointSolver
 from grid.balanced.flows import branch_results, end_powers
 from grid.balanced.sensitivity import SeriesSensitivity
 from grid.balanced.tap_changers import at_positions, read_tap_changers, write_tap_changers
@@ -55,6 +55,13 @@ class BalancedGrid(Grid):
             return self.solve_by_reference(p_kw, q_kvar)
         supply_kw = _supply(voltage, injection, model.slack, *self._slack_rows) * model.base_kva
         return self._state(p_kw, q_kvar, voltage, supply_kw)
+
+    @property
+    def workings(self) -> tuple[Admittance, Ratings, Factors] | None:
+        """What `many_loads` needs. None if controls act in the grid, or only `runpp` can model it."""
+        if self._fast is None or self._controls is not None:
+            return None
+        return self._model, self._ratings, self._fast.factors
 
     def solve_by_reference(self, p_kw: FloatArray, q_kvar: FloatArray) -> GridState:
         voltage = self._reference_voltages(p_kw, q_kvar)

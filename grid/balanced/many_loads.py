@@ -1,69 +1,127 @@
-"""Power flows for all the steps of a plan at once, which is several times quicker than one after another.
+"""Power flows for all the steps of a plan at once, which is many times quicker than one after another.
 
-On a balanced grid without controls, the steps go side by side through the iteration of `fixed_point.py`, each in a
-*lane* of its own, so that one instruction serves several. Any other grid solves them in turn.
+On a balanced grid without controls, the steps are solved side by side, to within 1e-7 pu. Any other grid solves them in
+turn. Consumption is given by [node, step].
 """
 
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from grid.arrays import BoolArray, ComplexArray, FloatArray, IntArray, compiled
-from grid.balanced.fixed_point import MAX_ITERATIONS, TOLERANCE_PU, FixedPointSolver, _Rows
-from grid.balanced.flows import branch_results, end_powers
+from grid.arrays import ComplexArray, FloatArray, plain_array, sum_by
+from grid.balanced import lanes
+from grid.balanced.admittance import Admittance
+from grid.balanced.fixed_point import MAX_ITERATIONS, TOLERANCE_PU, Factors
 from grid.balanced.grid import BalancedGrid
 from grid.base import Grid, GridState
-from grid.sources import checksum_of_folder
 
-_LANES = 16
-_COMPLEX = np.dtype([("real", np.float64, (_LANES,)), ("imag", np.float64, (_LANES,))])
-"""A number for each lane. In a record, the compiler knows that the two parts do not overlap."""
-_SOURCES = checksum_of_folder(__file__)
+Solve = Callable[[FloatArray, FloatArray], GridState]
+"""The power flow for kW and kvar by node."""
 
-_inlined = partial(compiled, inline="always")
+
+class WorstSteps(NamedTuple):
+    """What the worst step of each period leaves. The first three are [branch row, period]."""
+
+    forward_kw: FloatArray
+    """The capacity less the flow."""
+    backward_kw: FloatArray
+    """The capacity plus the flow."""
+    capacity_kw: FloatArray
+    min_vm_pu: FloatArray
+    """[bus row, period]; NaN at a bus without supply."""
+    max_vm_pu: FloatArray
+    loss_kw: FloatArray
+    """[period]: the mean."""
+
+    @classmethod
+    def of_states(cls, periods: Sequence[Sequence[GridState]]) -> Self:
+        """From the power flows of each period's steps. Every period has at least one."""
+        states = [state for steps in periods for state in steps]
+        lengths = np.array([len(steps) for steps in periods])
+        starts = np.cumsum(lengths) - lengths
+
+        def by_period(combine: np.ufunc, by_step: FloatArray) -> FloatArray:
+            """[row, period] from [step, row]: `reduceat` combines the steps from each start up to the next."""
+            return by_step.T if len(states) == len(periods) else np.asarray(combine.reduceat(by_step, starts).T)
+
+        flow_kw = np.array([state.branch_p_kw for state in states])
+        capacity_kw = np.array([state.capacity_kw for state in states])
+        vm_pu = np.array([state.vm_pu for state in states])
+        return cls(
+            forward_kw=by_period(np.minimum, capacity_kw - flow_kw),
+            backward_kw=by_period(np.minimum, capacity_kw + flow_kw),
+            capacity_kw=by_period(np.minimum, capacity_kw),
+            min_vm_pu=by_period(np.minimum, vm_pu),
+            max_vm_pu=by_period(np.maximum, vm_pu),
+            loss_kw=by_period(np.add, np.array([state.loss_kw for state in states])) / lengths,
+        )
+
+
+def solve_for_worst(
+    grid: Grid, p_kw: FloatArray, q_kvar: FloatArray, period_steps: int, solve_one: Solve
+) -> WorstSteps:
+    """`solve_one` stands in where the steps cannot be solved side by side, or one of them does not settle."""
+    # A step that repeats the one before it in its period needs no power flow of its own.
+    steps = np.arange(p_kw.shape[1])
+    is_new = steps % period_steps == 0
+    is_new[1:] |= ((p_kw[:, 1:] != p_kw[:, :-1]) | (q_kvar[:, 1:] != q_kvar[:, :-1])).any(axis=0)
+    solved_for_step = (np.cumsum(is_new) - 1).reshape(-1, period_steps)
+    if not is_new.all():
+        p_kw = p_kw[:, is_new]
+        q_kvar = q_kvar[:, is_new]
+    if problem := _side_by_side(grid, p_kw, q_kvar):
+        settled, by_branch, by_bus, loss_kw = lanes.solve_for_worst(*problem[1:], steps[is_new] // period_steps)
+        if settled.all():
+            min_vm_pu, max_vm_pu = (_by_node(problem.model, vm_pu, np.nan) for vm_pu in by_bus)
+            forward_kw, backward_kw, capacity_kw = by_branch
+            mean_loss_kw = loss_kw[solved_for_step].mean(axis=1)
+            return WorstSteps(forward_kw, backward_kw, capacity_kw, min_vm_pu, max_vm_pu, mean_loss_kw)
+    states = [solve_one(*load) for load in zip(plain_array(p_kw.T), plain_array(q_kvar.T), strict=True)]
+    return WorstSteps.of_states([[states[solved] for solved in period] for period in solved_for_step])
 
 
 def solve_each(grid: Grid, p_kw: FloatArray, q_kvar: FloatArray) -> list[GridState]:
-    """What `grid.solve` gives for each row of a consumption by [step, node]."""
-    solver = _fast_solver(grid)
-    if solver is None or len(p_kw) < _LANES // 4:
-        return [grid.solve(*load) for load in zip(p_kw, q_kvar, strict=True)]
-    assert isinstance(grid, BalancedGrid)
-    model = grid._model
-    injection, voltage, settled = _voltages(grid, solver, p_kw, q_kvar)
-    branches = (model.ends, model.two_port, model.base_kva, model.internal_branch)
-    vm_pu, by_branch, loss_kw = _results(voltage, *branches, grid._ratings.unit, grid._ratings.at_ends)
-    slack_power = voltage[:, model.slack] * np.conj(model.ybus[model.slack] @ voltage.T).T - injection[:, model.slack]
-    supply_kw = slack_power.real.sum(axis=1) * model.base_kva
-    by_node = (p_kw * grid.supplied, q_kvar * grid.supplied, vm_pu[:, grid._bus_or_spare])
+    """What `grid.solve` gives for each step."""
+    step_kw = plain_array(p_kw.T)
+    step_kvar = plain_array(q_kvar.T)
+    loads = list(zip(step_kw, step_kvar, strict=True))
+    problem = _side_by_side(grid, p_kw, q_kvar)
+    if problem is None:
+        return [grid.solve(*load) for load in loads]
+    model = problem.model
+    settled, voltage, by_branch, loss_kw = lanes.solve(*problem[1:])
+    outflow = voltage[model.slack] * np.conj(model.ybus[model.slack] @ voltage)
+    drawn_there_kw = p_kw[np.isin(model.bus_of_node, model.slack)].sum(axis=0)
+    supply_kw = (outflow - model.standing_injection[model.slack, None]).real.sum(
+        axis=0
+    ) * model.base_kva + drawn_there_kw
+    vm_pu = _by_node(model, np.sqrt(voltage.real**2 + voltage.imag**2), np.nan)
+    by_node = (step_kw * grid.supplied, step_kvar * grid.supplied, np.ascontiguousarray(vm_pu.T))
     fields = zip(*by_node, *by_branch, supply_kw.tolist(), loss_kw.tolist(), strict=True)
     return [
-        GridState(True, *values) if settled[step] else grid.solve(p_kw[step], q_kvar[step])
-        for step, values in enumerate(fields)
+        GridState(True, *values) if settled[step] else grid.solve(*loads[step]) for step, values in enumerate(fields)
     ]
 
 
 def marginal_losses(grid: Grid, p_kw: FloatArray, q_kvar: FloatArray) -> FloatArray | None:
-    """[step, node]: the real part of `Linearisation.loss_kw` for each row of a consumption by [step, node].
+    """[node, step]: the real part of `Linearisation.loss_kw` in each step.
 
     None where this method does not apply or does not settle. The Jacobians differ from the admittance matrix only by
     the loads, so one factorisation serves all steps, and an iteration like the power flow's adds the loads.
     """
-    solver = _fast_solver(grid)
-    if solver is None:
+    problem = _side_by_side(grid, p_kw, q_kvar)
+    if problem is None:
         return None
-    assert isinstance(grid, BalancedGrid)
-    model = grid._model
-    injection, voltage, settled = _voltages(grid, solver, p_kw, q_kvar)
+    model = problem.model
+    settled, voltage, _, _ = lanes.solve(*problem[1:])
     if not settled.all():
         return None
     # From here on, arrays are [bus, step]. The losses change by Re(gradient · dv).
-    voltage = voltage.T
     free = np.setdiff1d(np.arange(len(voltage)), model.slack)
     gradient = (np.conj(model.ybus @ voltage) + model.ybus.T @ voltage.conj())[free]
-    from_loads = (injection.T / voltage**2)[free]
+    from_loads = (_injection(model, p_kw, q_kvar) / voltage**2)[free]
     factors = splu(model.ybus[free][:, free].T.tocsc())
     # The losses for a unit more current into each bus.
     per_current = np.zeros(gradient.shape, np.complex128)
@@ -71,147 +129,44 @@ def marginal_losses(grid: Grid, p_kw: FloatArray, q_kvar: FloatArray) -> FloatAr
         before = per_current
         per_current = factors.solve(gradient - from_loads * before.conj())
         if np.abs(per_current - before).max(initial=0) < TOLERANCE_PU:
-            by_bus = np.zeros((len(voltage) + 1, len(p_kw)))
+            by_bus = np.zeros(voltage.shape)
             by_bus[free] = -(per_current / voltage[free].conj()).real
-            return by_bus[grid._bus_or_spare].T
+            return _by_node(model, by_bus, 0.0)
     return None
 
 
-def _fast_solver(grid: Grid) -> FixedPointSolver | None:
-    return grid._fast if isinstance(grid, BalancedGrid) and grid._controls is None else None
+class _Problem(NamedTuple):
+    """The model, and then the first arguments of the solvers in `lanes`."""
+
+    model: Admittance
+    network: lanes.Network
+    factors: Factors
+    p_kw: FloatArray
+    q_kvar: FloatArray
 
 
-def _voltages(
-    grid: BalancedGrid, solver: FixedPointSolver, p_kw: FloatArray, q_kvar: FloatArray
-) -> tuple[ComplexArray, ComplexArray, BoolArray]:
-    """The injections and the voltages by [step, bus], and whether each step has settled."""
-    model = grid._model
-    demand = np.array([p_kw, q_kvar], np.float64)
-    if demand.shape[2] != grid.node_count:
-        raise ValueError(f"the grid has {grid.node_count} nodes, and the powers have shape {demand.shape[1:]}")
-    injection = _injections(model.standing_injection, model.bus_of_node, demand, model.base_kva)
-    factors = (solver._bus_of_row, solver._bus_of_column, solver._lower, solver._upper, solver._inverse_diagonal)
-    return injection, *_iterate(solver._open_voltage, injection, *factors)
+def _side_by_side(grid: Grid, p_kw: FloatArray, q_kvar: FloatArray) -> _Problem | None:
+    """None for a grid that has to solve the steps in turn."""
+    workings = grid.workings if isinstance(grid, BalancedGrid) else None
+    if workings is None:
+        return None
+    if p_kw.shape != q_kvar.shape or len(p_kw) != grid.node_count:
+        raise ValueError(f"the grid has {grid.node_count} nodes, and the powers have shapes {p_kw.shape, q_kvar.shape}")
+    model, ratings, factors = workings
+    buses = (model.base_kva, model.standing_injection, model.bus_of_node)
+    network = lanes.Network(*buses, model.ends, model.two_port, model.internal_branch, ratings.unit, ratings.at_ends)
+    return _Problem(model, network, factors, plain_array(p_kw), plain_array(q_kvar))
 
 
-@compiled
-def _injections(standing: ComplexArray, bus_of_node: IntArray, demand: FloatArray, base_kva: float) -> ComplexArray:
-    """[step, bus] from kW and kvar by [2, step, node]."""
-    injection = np.empty((demand.shape[1], len(standing)), np.complex128)
-    for step in range(len(injection)):
-        for bus in range(len(standing)):
-            injection[step, bus] = standing[bus]
-        for node, bus in enumerate(bus_of_node):
-            if bus >= 0:
-                injection[step, bus] -= complex(demand[0, step, node] / base_kva, demand[1, step, node] / base_kva)
-    return injection
+def _by_node(model: Admittance, by_bus: FloatArray, without_supply: float) -> FloatArray:
+    by_node = by_bus[model.bus_of_node]
+    by_node[model.bus_of_node < 0] = without_supply
+    return by_node
 
 
-@_inlined
-def _get(number: Any, lane: int) -> complex:
-    return complex(number.real[lane], number.imag[lane])
-
-
-@_inlined
-def _put(number: Any, lane: int, value: complex) -> None:
-    number.real[lane] = value.real
-    number.imag[lane] = value.imag
-
-
-@_inlined
-def _take_off(number: Any, factor: complex, other: Any, lanes: int) -> None:
-    for lane in range(lanes):
-        _put(number, lane, _get(number, lane) - factor * _get(other, lane))
-
-
-@partial(compiled, fastmath={"contract"})
-def _iterate(
-    open_voltage: ComplexArray,
-    injection: ComplexArray,
-    bus_of_row: IntArray,
-    bus_of_column: IntArray,
-    lower: _Rows,
-    upper: _Rows,
-    inverse_diagonal: ComplexArray,
-) -> tuple[ComplexArray, BoolArray]:
-    """The voltages by [step, bus], and whether each step has settled. None of them depends on the other steps."""
-    steps, buses = injection.shape
-    found = np.empty((steps, buses), np.complex128)
-    settled = np.zeros(steps, np.bool_)
-    power = np.zeros(buses, _COMPLEX)
-    voltage = np.zeros(buses, _COMPLEX)
-    work = np.zeros(buses, _COMPLEX)
-    # By lane: the sum of the squared changes in an iteration, and 1 until that is small enough.
-    moved = np.zeros(_LANES)
-    is_open = np.zeros(_LANES)
-    lower_starts, lower_columns, lower_values = lower
-    upper_starts, upper_columns, upper_values = upper
-    for first in range(0, steps, _LANES):
-        lanes = min(_LANES, steps - first)
-        is_open[:] = 0.0
-        is_open[:lanes] = 1.0
-        for bus in range(buses):
-            for lane in range(lanes):
-                _put(power[bus], lane, injection[first + lane, bus])
-                _put(voltage[bus], lane, open_voltage[bus])
-        for _ in range(MAX_ITERATIONS):
-            for row in range(len(bus_of_row)):
-                bus = bus_of_row[row]
-                for lane in range(lanes):
-                    here = _get(voltage[bus], lane)
-                    per_square = 1 / (here.real * here.real + here.imag * here.imag)
-                    _put(work[row], lane, _get(power[bus], lane).conjugate() * here * per_square)
-                for entry in range(lower_starts[row], lower_starts[row + 1]):
-                    _take_off(work[row], lower_values[entry], work[lower_columns[entry]], lanes)
-            moved[:] = 0.0
-            for row in range(len(bus_of_row) - 1, -1, -1):
-                for entry in range(upper_starts[row], upper_starts[row + 1]):
-                    _take_off(work[row], upper_values[entry], work[upper_columns[entry]], lanes)
-                bus = bus_of_column[row]
-                without_load = open_voltage[bus]
-                inverse = inverse_diagonal[row]
-                for lane in range(lanes):
-                    rise = _get(work[row], lane) * inverse
-                    here = _get(voltage[bus], lane)
-                    change = without_load + rise - here
-                    _put(work[row], lane, rise)
-                    _put(voltage[bus], lane, here + change * is_open[lane])
-                    moved[lane] += change.real * change.real + change.imag * change.imag
-            for lane in range(lanes):
-                if moved[lane] < TOLERANCE_PU**2:
-                    is_open[lane] = 0.0
-            if not is_open.any():
-                break
-        for lane in range(lanes):
-            settled[first + lane] = not is_open[lane]
-            for bus in range(buses):
-                found[first + lane, bus] = _get(voltage[bus], lane)
-    return found, settled
-
-
-@compiled
-def _results(
-    voltage: ComplexArray,
-    ends: IntArray,
-    two_port: ComplexArray,
-    base_kva: float,
-    internal: IntArray,
-    unit: IntArray,
-    limit: FloatArray,
-    _sources: int = _SOURCES,
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Voltages by [step, bus] with NaN for the spare bus, `branch_results` by [4, step, row], and losses by [step]."""
-    steps, buses = voltage.shape
-    vm_pu = np.full((steps, buses + 1), np.nan)
-    by_branch = np.empty((4, steps, len(internal)))
-    loss_kw = np.empty(steps)
-    for step in range(steps):
-        for bus in range(buses):
-            vm_pu[step, bus] = np.sqrt(voltage[step, bus].real ** 2 + voltage[step, bus].imag ** 2)
-        power = end_powers(voltage[step], ends, two_port, base_kva)
-        results = branch_results(power, vm_pu[step], ends, internal, unit, limit)
-        for which in range(4):
-            for row in range(len(internal)):
-                by_branch[which, step, row] = results[which, row]
-        loss_kw[step] = power.sum().real
-    return vm_pu, by_branch, loss_kw
+def _injection(model: Admittance, p_kw: FloatArray, q_kvar: FloatArray) -> ComplexArray:
+    """[bus, step], per unit."""
+    supplied = model.bus_of_node >= 0
+    buses = model.bus_of_node[supplied]
+    bus_kw, bus_kvar = (sum_by(buses, by_node[supplied], len(model.base_kv)) for by_node in (p_kw, q_kvar))
+    return np.asarray(model.standing_injection[:, None] - (bus_kw + 1j * bus_kvar) / model.base_kva)

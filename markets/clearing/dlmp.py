@@ -138,9 +138,9 @@ class _Search:
         carried_kva = np.array([reading.carried_kva for reading in readings])
         by_step = np.zeros(carried_kva.shape)
         for grid, steps in self._runs_of_steps():
-            at_once = marginal_losses(grid, carried_kva[steps].real, carried_kva[steps].imag)
+            at_once = marginal_losses(grid, carried_kva[steps].real.T, carried_kva[steps].imag.T)
             by_step[steps] = (
-                [readings[step].linearisation.loss_kw().real for step in steps] if at_once is None else at_once
+                [readings[step].linearisation.loss_kw().real for step in steps] if at_once is None else at_once.T
             )
         factors = by_step.reshape(self._periods, -1, self._nodes).mean(axis=1).T
         self._loss_per_kwh = factors * self._pricing.energy_per_kwh
@@ -266,7 +266,7 @@ class _Search:
         power_kva = load_kva + np.repeat([converters.by_node(each) for each in by_period], demand.period_steps, axis=0)
         readings = []
         for grid, steps in self._runs_of_steps():
-            states = solve_each(grid, power_kva[steps].real.copy(), power_kva[steps].imag.copy())
+            states = solve_each(grid, power_kva[steps].real.T, power_kva[steps].imag.T)
             for step, state in zip(steps, states, strict=True):
                 security = self._pricing.securities[step // demand.period_steps]
                 if state.converged:

@@ -6,14 +6,14 @@ order: all branches forward, all backward, each bus row's lowest voltage, and ea
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby
 from typing import Self
 
 import numpy as np
 
 from grid.arrays import BoolArray, FloatArray, IntArray
-from grid.balanced.many_loads import solve_each
+from grid.balanced.many_loads import WorstSteps, solve_for_worst
 from grid.base import Grid, GridState
 from markets.tolerances import NEGLIGIBLE_KW, OVERLOAD_TOLERANCE_PERCENT, PLAN_TOLERANCE, VOLTAGE_TOLERANCE_PU
 
@@ -64,52 +64,24 @@ class Room:
     @classmethod
     def of_states(cls, periods: Sequence[Sequence[GridState]], band_pu: Band = None) -> Self:
         """From the power flows of each period's steps. Every period has at least one."""
-        states = [state for steps in periods for state in steps]
-        lengths = np.array([len(steps) for steps in periods])
-        starts = np.cumsum(lengths) - lengths
-
-        def by_period(combine: np.ufunc, by_step: FloatArray) -> FloatArray:
-            """[row, period] from [step, row]: `reduceat` combines the steps from each start up to the next."""
-            if (lengths == lengths[0]).all():  # This is several times quicker.
-                in_periods = by_step.reshape(len(lengths), lengths[0], *by_step.shape[1:])
-                return np.asarray(combine.reduce(in_periods, axis=1).T)
-            return np.asarray(combine.reduceat(by_step, starts).T)
-
-        flow_kw = np.array([state.branch_p_kw for state in states])
-        capacity_kw = np.array([state.capacity_kw for state in states])
-        vm_pu = np.array([state.vm_pu for state in states])
-        loss_kw = np.array([state.loss_kw for state in states])
-        forward_kw = by_period(np.minimum, capacity_kw - flow_kw)
-        backward_kw = by_period(np.minimum, capacity_kw + flow_kw)
-        return cls(
-            branch_kw=np.concatenate([forward_kw, backward_kw]),
-            capacity_kw=by_period(np.minimum, capacity_kw),
-            min_vm_pu=by_period(np.minimum, vm_pu),
-            max_vm_pu=by_period(np.maximum, vm_pu),
-            loss_kw=by_period(np.add, loss_kw) / lengths,
-            band_pu=band_pu,
-        )
+        return cls._of_worst(WorstSteps.of_states(periods), band_pu)
 
     @classmethod
     def of_load(
         cls, grids: Grids, p_kw: FloatArray, q_kvar: FloatArray, period_steps: int = 1, band_pu: Band = None
     ) -> Self:
         """Solves every step of a load by [node, step] in AC."""
-        p_kw = np.ascontiguousarray(p_kw.T)
-        q_kvar = np.ascontiguousarray(q_kvar.T)
-        # A step that repeats the one before it in its period needs no power flow of its own.
-        is_new = np.arange(len(p_kw)) % period_steps == 0
-        is_new[1:] |= (p_kw[1:] != p_kw[:-1]).any(axis=1) | (q_kvar[1:] != q_kvar[:-1]).any(axis=1)
-        states: list[GridState] = []
-        for grid, steps in runs_of_steps(grids, len(p_kw), period_steps):
-            new = steps[is_new[steps]]
-            found = solve_each(grid, p_kw[new], q_kvar[new])
-            for place, step in enumerate(new):
-                if not found[place].converged:
-                    found[place] = _estimate(grid, found[place], p_kw[step], q_kvar[step])
-            states += [found[place] for place in np.cumsum(is_new[steps]) - 1]
-        periods = [states[first : first + period_steps] for first in range(0, len(states), period_steps)]
-        return cls.of_states(periods, band_pu)
+        runs = []
+        for grid, steps in runs_of_steps(grids, p_kw.shape[1], period_steps):
+            run = np.s_[:, steps[0] : steps[-1] + 1]
+            runs.append(solve_for_worst(grid, p_kw[run], q_kvar[run], period_steps, partial(solve_or_estimate, grid)))
+        worst = runs[0] if len(runs) == 1 else WorstSteps(*map(np.hstack, zip(*runs, strict=True)))
+        return cls._of_worst(worst, band_pu)
+
+    @classmethod
+    def _of_worst(cls, worst: WorstSteps, band_pu: Band) -> Self:
+        branch_kw = np.concatenate([worst.forward_kw, worst.backward_kw])
+        return cls(branch_kw, worst.capacity_kw, worst.min_vm_pu, worst.max_vm_pu, worst.loss_kw, band_pu)
 
     def keeping_free(self, share: float) -> Self:
         """The room that is left if this share of each branch's capacity is to stay unused."""
@@ -119,14 +91,14 @@ class Room:
     @cached_property
     def tolerance_kw(self) -> FloatArray:
         """[branch limit, period]"""
-        return PLAN_TOLERANCE * np.tile(self.capacity_kw, (2, 1))
+        return np.concatenate([PLAN_TOLERANCE * self.capacity_kw] * 2)
 
     @property
     def overloaded(self) -> IntArray:
         """The branch limits that are exceeded by more than the tolerance in some period."""
         return np.flatnonzero((self.branch_kw < -self.tolerance_kw).any(axis=1))
 
-    @property
+    @cached_property
     def overload_kw(self) -> FloatArray:
         """[branch, period], in either direction; zero within the tolerance."""
         overload_kw = -np.minimum(*np.split(self.branch_kw, 2))
@@ -143,7 +115,8 @@ class Room:
         if self.band_pu is None:
             return np.zeros((0, len(self.loss_kw)))
         low_pu, high_pu = self.band_pu
-        return np.nan_to_num(np.concatenate([self.min_vm_pu - low_pu, high_pu - self.max_vm_pu]), nan=np.inf)
+        # `fmin` passes over the NaN of a bus without supply.
+        return np.fmin(np.concatenate([self.min_vm_pu - low_pu, high_pu - self.max_vm_pu]), np.inf)
 
     @cached_property
     def left(self) -> FloatArray:
@@ -155,7 +128,7 @@ class Room:
         """[limit, period], in the units of `left`."""
         return np.concatenate([self.tolerance_kw, np.full(self.voltage_pu.shape, VOLTAGE_TOLERANCE_PU)])
 
-    @property
+    @cached_property
     def broken(self) -> BoolArray:
         """[limit, period]"""
         return self.left < -self.tolerance
@@ -189,15 +162,13 @@ def solve_or_estimate(grid: Grid, p_kw: FloatArray, q_kvar: FloatArray) -> GridS
     An estimate is not `converged`. It leaves out the extra current at a sagging voltage, so it errs on the low side.
     """
     state = grid.solve(p_kw, q_kvar)
-    return state if state.converged else _estimate(grid, state, p_kw, q_kvar)
-
-
-def _estimate(grid: Grid, collapsed: GridState, p_kw: FloatArray, q_kvar: FloatArray) -> GridState:
+    if state.converged:
+        return state
     idle = grid.solve(p_kw * 0.0, q_kvar * 0.0)
     light = grid.solve(p_kw * _LIGHT_LOAD, q_kvar * _LIGHT_LOAD)
     branch_p_kw = idle.branch_p_kw + (light.branch_p_kw - idle.branch_p_kw) / _LIGHT_LOAD
     return replace(
-        collapsed,
+        state,
         branch_p_kw=branch_p_kw,
         branch_kva=np.abs(branch_p_kw),
         loading_percent=100 * np.abs(branch_p_kw) / np.maximum(light.capacity_kw, NEGLIGIBLE_KW),
