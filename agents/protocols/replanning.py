@@ -1,6 +1,6 @@
 """An aggregator changes a day-ahead plan that already stands, and works out what that costs and promises."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +12,10 @@ from agents.parties.roles import AggregatorRole
 from agents.protocols.caps import Cap
 from agents.runtime.timeline import Day
 from grid.arrays import FloatArray
-from markets.planning.least_cost import plan_devices
+from markets.planning.least_cost import Plan, plan_devices
 from markets.planning.replanning import by_period, keeping, plan_cost
 from markets.planning.shared_limits import SharedLimits
+from markets.solvers.threads import solve_side_by_side
 from markets.tolerances import NEGLIGIBLE_KW
 
 
@@ -36,8 +37,8 @@ class Replanner(AggregatorRole):
 
     def load_kw(self, shares: FloatArray, plan_kw: FloatArray) -> FloatArray:
         """[limit, step]: its load on each limit under a plan."""
-        node_kw, _ = self.portfolio.demand.node_power(plan_kw)
-        return shares @ node_kw
+        demand = self.portfolio.demand
+        return shares @ demand.fixed_kw + self.portfolio.by_step(shares[:, demand.nodes] @ plan_kw)
 
     def baseline_house_kw(self) -> FloatArray:
         """[its house, step of the day], as it has reported the baseline."""
@@ -72,18 +73,27 @@ class Replanner(AggregatorRole):
 
     def plan_under(self, cap: Cap, penalty_per_kwh: float) -> FloatArray:
         """The least-cost plan when power above the cap costs this much. If none is found, the baseline."""
+        return self.plans_under([cap], penalty_per_kwh)[0]
+
+    def plans_under(self, caps: Sequence[Cap], penalty_per_kwh: float) -> list[FloatArray]:
+        """The same for each of several caps."""
         portfolio = self.uncommitted()
         demand = portfolio.demand
         if not len(demand.model):
-            return self.baseline_kw
-        room_by_step_kw = cap.max_kw - cap.shares @ demand.fixed_kw
-        room_kw = room_by_step_kw.reshape(len(cap.shares), -1, self._period_steps).min(axis=2)
-        limits = SharedLimits(cap.shares[:, demand.nodes], room_kw, np.full(len(room_kw), penalty_per_kwh))
-        plan = plan_devices(demand.model, portfolio.device_prices(), self._sensitivity, limits, bills=demand.bills)
-        if not plan.solved:
-            self.port.note_solver_trouble("plan under a cap", "no plan found", fallback="the earlier plan")
-            return self.baseline_kw
-        return plan.power_kw
+            return [self.baseline_kw] * len(caps)
+        price_per_kwh = portfolio.device_prices()
+
+        def plan_for(cap: Cap) -> Plan:
+            room_by_step_kw = cap.max_kw - cap.shares @ demand.fixed_kw
+            room_kw = room_by_step_kw.reshape(len(cap.shares), -1, self._period_steps).min(axis=2)
+            limits = SharedLimits(cap.shares[:, demand.nodes], room_kw, np.full(len(room_kw), penalty_per_kwh))
+            return plan_devices(demand.model, price_per_kwh, self._sensitivity, limits, bills=demand.bills)
+
+        plans = solve_side_by_side(plan_for, caps)
+        for plan in plans:
+            if not plan.solved:
+                self.port.note_solver_trouble("plan under a cap", "no plan found", fallback="the earlier plan")
+        return [plan.power_kw if plan.solved else self.baseline_kw for plan in plans]
 
     def as_planned(self, cap: Cap, plan_kw: FloatArray) -> Cap:
         """The cap, raised wherever a plan finds it too dear or impossible to keep."""

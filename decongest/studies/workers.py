@@ -36,6 +36,7 @@ class Workers:
         self._reports = get_context().SimpleQueue()
         # The matrices here are small, and BLAS threads only get in each other's way.
         environment = {"OPENBLAS_NUM_THREADS": os.environ.get("OPENBLAS_NUM_THREADS", "1")}
+        environment["NUMBA_NUM_THREADS"] = os.environ.get("NUMBA_NUM_THREADS", str(max(processor_count() // count, 1)))
         self._pool = loky.ProcessPoolExecutor(
             count, initializer=_start_worker, initargs=(self._reports,), env=environment, timeout=_IDLE_S
         )

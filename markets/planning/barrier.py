@@ -23,7 +23,8 @@ def _gap(cell: Record, side: int, which: int, lane: int) -> float:
 def _aim(block: Record, cell: Record, side: int, which: int, lane: int) -> float:
     """What a slack × dual is to become, while the cell still has the changes of the last direction."""
     left_out = cell.slack_change[side, which, lane] * cell.dual_change[side, which, lane]
-    return float((block.centre[lane] - block.correction[lane] * left_out) * (cell.dual[side, which, lane] != 0))
+    aim = block.centre[lane] - block.correction[lane] * left_out
+    return float(aim if cell.dual[side, which, lane] != 0 else 0.0)
 
 
 @_compiled
@@ -73,7 +74,8 @@ def measure_step(block: Record, cells: Records) -> None:
                 for side in range(2):
                     s = cell.slack[side, which, lane]
                     z = cell.dual[side, which, lane]
-                    ds = (_gap(cell, side, which, lane) + (change if side == LOWER else -change)) * (z != 0)
+                    ds = _gap(cell, side, which, lane) + (change if side == LOWER else -change)
+                    ds = ds if z != 0 else 0.0
                     dz = (_aim(block, cell, side, which, lane) - z * ds) / s - z
                     cell.slack_change[side, which, lane] = ds
                     cell.dual_change[side, which, lane] = dz

@@ -39,6 +39,8 @@ BLOCK = np.dtype(
         *by_lane("curvature", 3),
         # What a recursion carries from one period to the next. `riccati` names the symbols.
         *by_lane("p00 p01 p11 determinant p0 p1 x0 x1 s00 s01 s11"),
+        # In the period at hand: what becomes of a fall in the state, and how far the power rises for it.
+        *by_lane("f00 f01 f10 f11 rise0 rise1"),
         # What a step would do; see `barrier.measure_step`.
         *by_lane("steepest constant linear square"),
         # What each slack × dual is aimed at. The correction is 1 to cancel the product of changes that the last

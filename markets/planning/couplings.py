@@ -5,16 +5,19 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from grid.arrays import FloatArray, IntArray, compiled, sum_by
+from grid.arrays import FloatArray, IntArray, compiled, plain_array, sum_by
 from markets.planning.bills import Bills
-from markets.planning.iterates import START_DUAL
-from markets.planning.linear_model import LinearModel, plain_array
+from markets.planning.iterates import START_DUAL, Start
+from markets.planning.linear_model import LinearModel
 from markets.planning.shared_limits import SharedLimits
 
 _with_sums_in_any_order = partial(compiled, fastmath={"contract", "reassoc"})
 
 _RIDGE = 1e-12
 """This share more on the diagonal keeps limits that repeat each other, such as cables in series, solvable."""
+
+_LIMIT_START_WEIGHT = 30
+"""A limit's slacks start so much further inside than a device's, since many devices move them."""
 
 _HEADROOM = 0
 _EXCESS = 1
@@ -48,16 +51,17 @@ class SharedRows(NamedTuple):
     """[row, row of its set]: the factors of the sets' Schur complements."""
 
     @classmethod
-    def of_limits(cls, limits: SharedLimits, power_kw: FloatArray) -> Self:
-        """A row for each finite entry of `max_kw`, in their order, for devices that start at this power."""
+    def of_limits(cls, limits: SharedLimits, start: Start) -> Self:
+        """A row for each finite entry of `max_kw`, in their order."""
         limit, period = np.nonzero(np.isfinite(limits.max_kw))
         first_of_group, group = _equal_columns(limits.weights)
         weights = limits.weights[:, first_of_group][limit]
         rows = (np.zeros(len(limit), np.int64), period, weights, limits.max_kw[limit, period])
-        return cls._starting(power_kw, group, *rows, limits.penalty_per_kwh[limit], np.array([np.inf]))
+        costs = (limits.penalty_per_kwh[limit], np.array([np.inf]))
+        return cls._starting(start, _LIMIT_START_WEIGHT * start.product, group, *rows, *costs)
 
     @classmethod
-    def of_bills(cls, bills: Bills, devices: LinearModel, power_kw: FloatArray) -> Self:
+    def of_bills(cls, bills: Bills, devices: LinearModel, start: Start) -> Self:
         """For devices of which none is behind two bills, and some could leave their room."""
         bill, side, period = bills.within_reach_of(devices)
         billed, set_of_row = np.unique(bill, return_inverse=True)
@@ -67,12 +71,13 @@ class SharedRows(NamedTuple):
         group[behind.col] = behind.row
         sign = np.where(side == 0, 1.0, -1.0)
         rows = (set_of_row, period, sign[:, None], bills.room_kw[bill, side, period])
-        return cls._starting(power_kw, group, *rows, bills.per_kwh[bill, period], bills.per_kw_period[billed])
+        return cls._starting(start, START_DUAL, group, *rows, bills.per_kwh[bill, period], bills.per_kw_period[billed])
 
     @classmethod
     def _starting(
         cls,
-        power_kw: FloatArray,
+        start: Start,
+        product: float,
         group: IntArray,
         set_of_row: IntArray,
         period: IntArray,
@@ -81,29 +86,42 @@ class SharedRows(NamedTuple):
         excess_cost: FloatArray,
         widening_cost: FloatArray,
     ) -> Self:
-        """The duals start as every step keeps them: what is left of an excess's or a widening's cost."""
+        """`product` is what each slack × dual starts at, but for a headroom that the devices' start leaves."""
+        weights = plain_array(weights)
+        max_kw = plain_array(max_kw)
+        has_row = np.bincount(period) > 0
+        place = (np.cumsum(has_row) - 1)[period]
         row_count = np.bincount(set_of_row)
         first_row = np.append(0, np.cumsum(row_count))
-        price = np.minimum(START_DUAL, np.minimum(excess_cost, (widening_cost / row_count)[set_of_row]) / 2)
-        dual = np.array([price, excess_cost - price, np.zeros(len(price))])
-        dual[_WIDENING, first_row[:-1]] = widening_cost - np.bincount(set_of_row, price)
-        dual[np.isinf(dual)] = 0.0
-        slack = START_DUAL / np.where(dual > 0, dual, START_DUAL)
-
+        dual = _first_duals(first_row, plain_array(excess_cost), plain_array(widening_cost))
+        slack = product / np.where(dual > 0, dual, product)
+        group_kw = sum_by(group, start.power_kw, group.max() + 1)
         own_groups = set_of_row[:, None] * weights.shape[1] + np.arange(weights.shape[1])
-        group_kw = sum_by(group, power_kw, group.max() + 1)
         flow_kw = (weights * group_kw[own_groups, period[:, None]]).sum(axis=1)
         slack[_HEADROOM] += np.maximum(max_kw - flow_kw, 0)
-        periods, place = np.unique(period, return_inverse=True)
         changes = (np.zeros(slack.shape), np.zeros(slack.shape))
         cholesky = np.zeros((len(place), row_count.max()))
-        return cls(
-            group, periods, first_row, place, plain_array(weights), plain_array(max_kw), slack, dual, *changes, cholesky
-        )
+        return cls(group, np.flatnonzero(has_row), first_row, place, weights, max_kw, slack, dual, *changes, cholesky)
 
     def shadow_prices(self) -> FloatArray:
         """[row]"""
         return np.asarray(self.dual[_HEADROOM])
+
+
+@compiled
+def _first_duals(first_row: IntArray, excess_cost: FloatArray, widening_cost: FloatArray) -> FloatArray:
+    """They start as every step keeps them: what the prices leave of an excess's or a widening's cost."""
+    dual = np.zeros((3, len(excess_cost)))
+    for each_set, set_cost in enumerate(widening_cost):
+        first = first_row[each_set]
+        stop = first_row[each_set + 1]
+        for row in range(first, stop):
+            dual[_HEADROOM, row] = min(START_DUAL, excess_cost[row] / 2, set_cost / (stop - first) / 2)
+            if np.isfinite(excess_cost[row]):
+                dual[_EXCESS, row] = excess_cost[row] - dual[_HEADROOM, row]
+        if np.isfinite(set_cost):
+            dual[_WIDENING, first] = set_cost - dual[_HEADROOM, first:stop].sum()
+    return dual
 
 
 def _equal_columns(matrix: FloatArray) -> tuple[IntArray, IntArray]:

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from grid.arrays import BoolArray, FloatArray, IntArray, sum_by
+from grid.arrays import BoolArray, FloatArray, IntArray, compiled, plain_array, sum_by
 from markets.planning.bills import Bills
 from markets.planning.linear_model import LinearModel
 
@@ -56,11 +56,12 @@ class Demand:
 
     def node_power(self, plan_kw: FloatArray) -> tuple[FloatArray, FloatArray]:
         """All kW and kvar, [node, step], under a plan."""
-        flexible_kvar = self.flexible_kw(plan_kw * self.reactive_ratio[:, None])
-        return (
-            self.fixed_kw + np.repeat(self.flexible_kw(plan_kw), self.period_steps, axis=1),
-            self.fixed_kvar + np.repeat(flexible_kvar, self.period_steps, axis=1),
-        )
+        if plan_kw.shape != self.model.min_kw.shape:
+            raise ValueError(f"the devices' plan should be of shape {self.model.min_kw.shape}, not {plan_kw.shape}")
+        power_kw = np.array(self.fixed_kw, np.float64, order="C")
+        reactive_kvar = np.array(self.fixed_kvar, np.float64, order="C")
+        _add_plan(power_kw, reactive_kvar, self.nodes, plain_array(plan_kw), plain_array(self.reactive_ratio))
+        return power_kw, reactive_kvar
 
     def fixing(self, devices: BoolArray, plan_kw: FloatArray) -> Self:
         """With these devices turned into fixed load, at their rows of `plan_kw`."""
@@ -75,3 +76,15 @@ class Demand:
             fixed_kvar=fixed_kvar,
             bills=self.bills.fixing(devices, plan_kw) if self.bills else None,
         )
+
+
+@compiled
+def _add_plan(
+    power_kw: FloatArray, reactive_kvar: FloatArray, nodes: IntArray, plan_kw: FloatArray, reactive_ratio: FloatArray
+) -> None:
+    period_steps = power_kw.shape[1] // plan_kw.shape[1]
+    for device, node in enumerate(nodes):
+        for period, device_kw in enumerate(plan_kw[device]):
+            for step in range(period * period_steps, (period + 1) * period_steps):
+                power_kw[node, step] += device_kw
+                reactive_kvar[node, step] += device_kw * reactive_ratio[device]

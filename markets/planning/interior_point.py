@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grid.arrays import FloatArray, IntArray, compiled
-from grid.sources import checksum_of_folder
+from grid.sources import compiled_with_its_folder
 from markets.planning import barrier, couplings, iterates, riccati
 from markets.planning.bills import Bills
 from markets.planning.blocks import BLOCK, LANES, NOBODY, Record, Records, new_cells
@@ -20,6 +20,7 @@ from markets.planning.couplings import SharedRows
 from markets.planning.iterates import Start
 from markets.planning.linear_model import LinearModel
 from markets.planning.shared_limits import SharedLimits
+from markets.solvers.threads import solve_side_by_side
 
 _MAX_ITERATIONS = 120
 _COMPLEMENTARITY = 1e-12
@@ -36,10 +37,12 @@ _CAUTIOUS_CENTRING = 0.15
 _TO_BOUNDARY = 0.995
 _NO_PRICE = 1e-9
 """A dual never reaches zero, so a smaller one counts as that."""
-
-_SOURCES = checksum_of_folder(__file__)
+_LEAST_CELLS_IN_A_QUEUE = 3000
+"""Devices times periods. Less work does not repay the start of a thread."""
+_MOST_QUEUES = 16
 
 _inlined = partial(compiled, inline="always")
+_outermost = partial(compiled_with_its_folder, nogil=True)
 
 
 def solve(
@@ -51,23 +54,37 @@ def solve(
     converge has NaN, and the others keep their plans.
     """
     start = Start.of(devices, price, sensitivity)
-    power_kw = np.full(price.shape, np.nan)
     shadow_price = np.zeros(limits.max_kw.shape)
     applies = np.isfinite(limits.max_kw)
     if applies.any():
-        rows = SharedRows.of_limits(limits, start.power_kw())
+        rows = SharedRows.of_limits(limits, start)
     elif bills and len(bills.within_reach_of(devices)[0]):
-        rows = SharedRows.of_bills(bills, devices, start.power_kw())
+        rows = SharedRows.of_bills(bills, devices, start)
     else:
-        queue = start.order(np.zeros(len(devices), np.int64))
-        _plan_alone(start, queue, new_cells(1, devices.periods)[0], _MAX_ITERATIONS, power_kw)
-        return power_kw, shadow_price
+        return _each_alone(start), shadow_price
+    power_kw = np.empty(price.shape)
     cells = new_cells(-(-len(devices) // LANES), devices.periods)
     if not _plan_together(start, start.order(rows.group), cells, rows, rows.group.max() + 1, _MAX_ITERATIONS, power_kw):
         return None
     if applies.any():
-        shadow_price[applies] = np.where(rows.shadow_prices() > _NO_PRICE, rows.shadow_prices(), 0.0)
+        by_row = rows.shadow_prices()
+        shadow_price[applies] = np.where(by_row > _NO_PRICE, by_row, 0.0)
     return power_kw, shadow_price
+
+
+def _each_alone(start: Start) -> FloatArray:
+    """Power by [device, period]. The queues depend on the problem alone, so the number of threads changes no plan."""
+    device_count, periods = start.price.shape
+    power_kw = np.full(start.price.shape, np.nan)
+    order = start.order(np.zeros(device_count, np.int64))
+    queue_count = min(max(start.price.size // _LEAST_CELLS_IN_A_QUEUE, 1), _MOST_QUEUES)
+
+    def plan_queue(number: int) -> None:
+        queue = order[number::queue_count].copy()
+        _plan_alone(start, queue, new_cells(1, periods)[0], _MAX_ITERATIONS, power_kw)
+
+    solve_side_by_side(plan_queue, range(queue_count))
+    return power_kw
 
 
 class _Direction(NamedTuple):
@@ -121,10 +138,8 @@ def _aim(block: Record, centre: float, correction: float) -> None:
         block.correction[lane] = correction
 
 
-@compiled
-def _plan_alone(
-    start: Start, queue: IntArray, cells: Records, max_iterations: int, power_kw: FloatArray, _sources: int = _SOURCES
-) -> None:
+@_outermost
+def _plan_alone(start: Start, queue: IntArray, cells: Records, max_iterations: int, power_kw: FloatArray) -> None:
     """Fills the rows of `power_kw` of the devices that converge.
 
     Each device takes its own steps, and then leaves its lane to the next. One block serves all, and stays in the cache.
@@ -180,7 +195,7 @@ def _plan_alone(
                 finished += 1
 
 
-@compiled
+@_outermost
 def _plan_together(
     start: Start,
     order: IntArray,
@@ -189,7 +204,6 @@ def _plan_together(
     group_count: int,
     max_iterations: int,
     power_kw: FloatArray,
-    _sources: int = _SOURCES,
 ) -> bool:
     """Fills `power_kw`, or returns False. All devices step as one, and with the rows that couple them."""
     blocks = np.zeros(len(cells), BLOCK)

@@ -1,14 +1,16 @@
 """The devices' part of the point that `interior_point` moves: how it gets into the lanes of blocks, and out again."""
 
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from grid.arrays import BoolArray, FloatArray, IntArray, compiled
+from grid.arrays import BoolArray, FloatArray, IntArray, compiled, plain_array
 from markets.planning.blocks import DISCHARGE, LANES, LOWER, NOBODY, POWER, STATE, UPPER, Record, Records
-from markets.planning.linear_model import LinearModel, plain_array
+from markets.planning.linear_model import LinearModel
 
 START_DUAL = 0.05
+_LEAST_START_SLACK = 0.1
 _NARROWEST_RANGE = 1e-9
 """A narrower range has no interior to move in, so its bounds are left out. For a power, that fixes it."""
 
@@ -31,10 +33,15 @@ class Start(NamedTuple):
     wear: FloatArray
     comfort_cost: FloatArray
     comfort_state: FloatArray
-    values: FloatArray
-    """[value, device, period]"""
-    lower: FloatArray
-    upper: FloatArray
+    power_kw: FloatArray
+    """[device, period], net of discharge."""
+    min_kw: FloatArray
+    max_kw: FloatArray
+    state: FloatArray
+    """[device, period, 2]"""
+    min_state: FloatArray
+    max_state: FloatArray
+    is_lossy: BoolArray
     uses: BoolArray
     """[value, device]: whether it can matter."""
     product: float
@@ -43,13 +50,13 @@ class Start(NamedTuple):
     @classmethod
     def of(cls, devices: LinearModel, price: FloatArray, sensitivity: float) -> Self:
         path = devices.follow()
-        # Splitting the three powers as one gives [input, 3, device, period].
-        inputs = np.array(devices.split(np.array([path.power_kw, devices.min_kw, devices.max_kw])))
-        states = np.array([path.state[..., 0], devices.min_state, devices.max_state])
-        values, lower, upper = (np.concatenate([inputs[:, each], states[None, each]]) for each in range(3))
-        gives = (lower[DISCHARGE] != 0) | (upper[DISCHARGE] != 0)
-        state_is_bound = np.isfinite(lower[STATE]) | np.isfinite(upper[STATE])
-        state_matters = state_is_bound.any(axis=1) | (devices.filled("comfort_cost") > 0)
+        min_kw = plain_array(devices.min_kw)
+        min_state = plain_array(devices.min_state)
+        max_state = plain_array(devices.max_state)
+        comfort_cost = plain_array(devices.filled("comfort_cost"))
+        # Without a cost of comfort, any finite states will do.
+        comfort_state = price if devices.comfort_cost is None else devices.filled("comfort_state")
+        is_lossy = devices.is_lossy
         return cls(
             decay=plain_array(devices.decay),
             push=devices.pushes(),
@@ -57,22 +64,51 @@ class Start(NamedTuple):
             price=plain_array(price),
             sensitivity=float(sensitivity),
             wear=plain_array(devices.filled("discharge_cost_per_kwh")),
-            comfort_cost=plain_array(devices.filled("comfort_cost")),
-            comfort_state=plain_array(devices.filled("comfort_state")),
-            values=values,
-            lower=lower,
-            upper=upper,
-            uses=np.array([np.ones(len(devices), bool), gives.any(axis=1), state_matters]),
+            comfort_cost=comfort_cost,
+            comfort_state=plain_array(comfort_state),
+            power_kw=path.power_kw,
+            min_kw=min_kw,
+            max_kw=plain_array(devices.max_kw),
+            state=path.state,
+            min_state=min_state,
+            max_state=max_state,
+            is_lossy=is_lossy,
+            uses=_values_in_use(is_lossy, min_kw, min_state, max_state, comfort_cost),
             product=float(max(START_DUAL, np.ptp(price) / 2)),
         )
-
-    def power_kw(self) -> FloatArray:
-        """[device, period], net of discharge."""
-        return np.asarray(self.values[POWER] + self.values[DISCHARGE])
 
     def order(self, group: IntArray) -> IntArray:
         """The devices, with those together that leave the same values unused, and among them those of a group."""
         return np.lexsort((group, self.uses[STATE], self.uses[DISCHARGE]))
+
+
+@compiled
+def _values_in_use(
+    is_lossy: BoolArray, min_kw: FloatArray, min_state: FloatArray, max_state: FloatArray, comfort_cost: FloatArray
+) -> BoolArray:
+    uses = np.zeros((3, len(min_kw)), np.bool_)
+    for device in range(len(min_kw)):
+        uses[POWER, device] = True
+        uses[STATE, device] = comfort_cost[device] > 0
+        for period in range(min_kw.shape[1]):
+            uses[DISCHARGE, device] |= is_lossy[device] and min_kw[device, period] < 0
+            uses[STATE, device] |= np.isfinite(min_state[device, period]) or np.isfinite(max_state[device, period])
+    return uses
+
+
+@partial(compiled, inline="always")
+def _value_and_bounds(start: Start, which: int, device: int, period: int) -> tuple[float, float, float]:
+    """The two inputs are those of `LinearModel.split`."""
+    if which == STATE:
+        return start.state[device, period, 0], start.min_state[device, period], start.max_state[device, period]
+    power_kw = start.power_kw[device, period]
+    min_kw = start.min_kw[device, period]
+    max_kw = start.max_kw[device, period]
+    if not start.is_lossy[device]:
+        return (power_kw, min_kw, max_kw) if which == POWER else (0.0, 0.0, 0.0)
+    if which == POWER:
+        return max(power_kw, 0.0), max(min_kw, 0.0), max(max_kw, 0.0)
+    return min(power_kw, 0.0), min(min_kw, 0.0), min(max_kw, 0.0)
 
 
 @compiled
@@ -118,15 +154,14 @@ def load(block: Record, cells: Records, lane: int, start: Start, device: int) ->
         for which in range(3):
             if not block.uses[which]:
                 continue
-            value = start.values[which, device, period]
-            lowest = start.lower[which, device, period]
-            highest = start.upper[which, device, period]
+            value, lowest, highest = _value_and_bounds(start, which, device, period)
+            # A slack starts well inside, even where the path lies on the bound.
+            least_slack = max((highest - lowest) / 2, _LEAST_START_SLACK) if np.isfinite(highest - lowest) else 1.0
             cell.value[which, lane] = value
             for side in range(2):
                 bound = lowest if side == LOWER else highest
                 exists = highest - lowest > _NARROWEST_RANGE and np.isfinite(bound)
-                # A slack starts well inside, even where the path lies on the bound.
-                slack = max(value - bound if side == LOWER else bound - value, 1.0) if exists else 1.0
+                slack = max(value - bound if side == LOWER else bound - value, least_slack) if exists else 1.0
                 cell.bound[side, which, lane] = bound if exists else 0.0
                 cell.slack[side, which, lane] = slack
                 cell.dual[side, which, lane] = exists * start.product / slack

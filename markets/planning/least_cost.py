@@ -36,8 +36,8 @@ def plan_devices(
 
     It follows that devices which plan alone, with the shadow prices added to theirs, arrive at the same plan.
     """
-    price = np.broadcast_to(price_per_kwh, devices.min_kw.shape) + devices.cost_per_kwh[:, None]
-    limits = (limits or SharedLimits.none(len(devices), devices.periods)).within_reach_of(devices)
+    price = np.add(price_per_kwh, devices.cost_per_kwh[:, None], out=np.empty(devices.min_kw.shape))
+    limits = limits.within_reach_of(devices) if limits else SharedLimits.none(len(devices), devices.periods)
     applies = np.isfinite(limits.max_kw)
     billed = bills.devices.getnnz(axis=0) > 0 if bills else np.zeros(len(devices), bool)
     coupled = billed | limits.weights[applies.any(axis=1)].any(axis=0)
@@ -47,8 +47,11 @@ def plan_devices(
     if price_sensitivity:
         # Without a store, each period stands by itself.
         storeless = ~devices.has_store & (devices.filled("discharge_cost_per_kwh") == 0)
-        own_kw = np.clip(-price / price_sensitivity, devices.min_kw, devices.max_kw)
-        settled = storeless & ~billed & ~limits.could_move(devices, own_kw)
+        has_no_choice = (devices.min_kw == devices.max_kw).all(axis=1)
+        own_kw = np.minimum(np.maximum(-price / price_sensitivity, devices.min_kw), devices.max_kw)
+        settled = (storeless | has_no_choice) & ~billed
+        if (settled & coupled).any():
+            settled &= ~limits.could_move(devices, own_kw)
         # Limits need a device to be solved with, even if none can answer them.
         if not (coupled & ~settled).any():
             settled &= ~coupled
@@ -56,11 +59,11 @@ def plan_devices(
         limits = replace(limits, max_kw=limits.max_kw - limits.weights @ power_kw)
     alone = ~coupled & ~settled
     coupled &= ~settled
-    no_limits = SharedLimits.none(alone.sum(), devices.periods)
-    for rows, shared in ((alone, no_limits), (coupled, limits[coupled])):
+    for rows in (alone, coupled):
         if not rows.any():
             continue
-        their_bills = bills[rows] if bills and coupled[rows].any() else None
+        shared = limits[rows] if rows is coupled else SharedLimits.none(rows.sum(), devices.periods)
+        their_bills = bills[rows] if bills and rows is coupled else None
         their_devices = devices if rows.all() else devices[rows]
         answer = _by_quickest_solver(their_devices, price[rows], price_sensitivity, shared, their_bills)
         if answer is None:

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from grid.arrays import BoolArray, FloatArray, IntArray, compiled
+from grid.arrays import BoolArray, FloatArray, IntArray, compiled, plain_array
 
 STATE_TOLERANCE = 1e-4
 """How far planning bounds are kept from a trajectory known to be possible, so that a plan has room to exist."""
@@ -93,11 +94,11 @@ class LinearModel:
         count = len(state)
 
         def each(value: ArrayLike) -> FloatArray:
-            return np.broadcast_to(value, count).astype(float)
+            return np.full(count, value, float)
 
         def over_time(value: ArrayLike) -> FloatArray:
             array = np.asarray(value, float)
-            return np.broadcast_to(array[:, None] if array.ndim == 1 else array, (count, periods)).copy()
+            return np.full((count, periods), array[:, None] if array.ndim == 1 else array)
 
         def at_first(value: ArrayLike) -> FloatArray:
             return over_time(value)[:, 0] if np.ndim(value) == 2 else each(value)
@@ -107,15 +108,18 @@ class LinearModel:
                 raise ValueError(f"{name} must not be negative")
             return each(cost) if np.any(cost) else None
 
-        # Multiplying by these puts a value in the first state's place, and leaves the second state at zero.
-        first_only = np.array([1.0, 0.0])
-        first_to_first = np.diag(first_only)
+        def for_first_state(values: FloatArray) -> FloatArray:
+            """With a last axis for the two states, of which the second gets zeros."""
+            both = np.zeros((*values.shape, 2))
+            both[..., 0] = values
+            return both
+
         return cls(
-            state=state[:, None] * first_only,
-            decay=each(decay)[:, None, None] * first_to_first,
-            push=at_first(push)[:, None] * first_only,
+            state=for_first_state(state),
+            decay=for_first_state(for_first_state(each(decay))),
+            push=for_first_state(at_first(push)),
             discharge_ratio=each(discharge_ratio),
-            drift=over_time(drift)[..., None] * first_only,
+            drift=for_first_state(over_time(drift)),
             min_kw=over_time(min_kw),
             max_kw=over_time(max_kw),
             min_state=over_time(min_state),
@@ -126,7 +130,7 @@ class LinearModel:
             discharge_cost_per_kwh=if_any("discharge_cost_per_kwh", discharge_cost_per_kwh),
             comfort_cost=if_any("comfort_cost", comfort_cost),
             preferred_by_period=over_time(preferred_state) if np.ndim(preferred_state) == 2 else None,
-            push_by_period=over_time(push)[..., None] * first_only if np.ndim(push) == 2 else None,
+            push_by_period=for_first_state(over_time(push)) if np.ndim(push) == 2 else None,
         )
 
     @classmethod
@@ -140,6 +144,9 @@ class LinearModel:
         return len(self.state)
 
     def __getitem__(self, devices: BoolArray | IntArray | slice) -> Self:
+        if isinstance(devices, np.ndarray) and devices.ndim == 1:  # `take` is several times quicker than indexing.
+            rows = np.arange(len(self))[devices]
+            return type(self)(**{name: value.take(rows, axis=0) for name, value in self.stated().items()})
         return type(self)(**{name: value[devices] for name, value in self.stated().items()})
 
     def stated(self) -> dict[str, FloatArray]:
@@ -169,6 +176,11 @@ class LinearModel:
         return (self.pushes()[..., 0] != 0).any(axis=1)
 
     @property
+    def is_lossy(self) -> BoolArray:
+        """[device]: whether giving power costs it losses or wear."""
+        return (self.discharge_ratio != 1) | (self.filled("discharge_cost_per_kwh") > 0)
+
+    @property
     def ends_draining(self) -> BoolArray:
         """[device]: whether it consumes to lower its state in the last period, as a heat pump does that cools."""
         return (self.filled("push_by_period")[:, -1, 0] < 0) & (self.min_kw[:, -1] >= 0) & (self.max_kw[:, -1] > 0)
@@ -183,7 +195,7 @@ class LinearModel:
         A store with losses or wear has what it takes in the first, and what it gives in the second. Any other device
         has all its power in the first.
         """
-        lossy = ((self.discharge_ratio != 1) | (self.filled("discharge_cost_per_kwh") > 0))[:, None]
+        lossy = self.is_lossy[:, None]
         taken_kw = np.where(lossy, np.maximum(power_kw, 0), power_kw)
         discharge_kw = np.where(lossy, np.minimum(power_kw, 0), 0.0)
         return taken_kw, discharge_kw
@@ -194,14 +206,20 @@ class LinearModel:
         Where that is NaN or not given, they aim for their preferred state. `reserve_kw` is power beyond `max_kw`
         that a device uses only to hold its lower bound, by [device] or [device, period].
         """
-        wanted_kw = np.full(self.min_kw.shape, np.nan) if wanted_kw is None else wanted_kw
-        reserve_kw = np.zeros(len(self)) if reserve_kw is None else reserve_kw
-        reserve_kw = np.broadcast_to(reserve_kw[:, None] if reserve_kw.ndim == 1 else reserve_kw, self.min_kw.shape)
+        shape = self.min_kw.shape
+        if wanted_kw is None:
+            wanted_kw = np.full((len(self), 1), np.nan)
+        elif wanted_kw.ndim != 2 or len(wanted_kw) < len(self) or wanted_kw.shape[1] < self.periods:
+            raise ValueError(f"wanted_kw has the shape {wanted_kw.shape}, and the model {shape}")
+        if reserve_kw is None:
+            reserve_kw = np.zeros((len(self), 1))
+        else:
+            reserve_kw = np.full(shape, reserve_kw[:, None] if reserve_kw.ndim == 1 else reserve_kw)
+        preferred = self.preferred_state[:, None] if self.preferred_by_period is None else self.preferred_by_period
+        aims = (preferred, wanted_kw, reserve_kw)
         dynamics = (self.state, self.decay, self.pushes(), self.discharge_ratio, self.drift)
         bounds = (self.min_kw, self.max_kw, self.min_state, self.max_state)
-        aims = (self.filled("preferred_by_period"), wanted_kw, reserve_kw)
-        arguments = [plain_array(array) for array in (*dynamics, *bounds, *aims)]
-        return Path(*_follow(*arguments))
+        return Path(*_follow(*map(plain_array, (*dynamics, *bounds, *aims))))
 
     def until(self, periods: int) -> Self:
         """The first `periods` of the horizon."""
@@ -225,32 +243,22 @@ class LinearModel:
         """The same devices with their power held for `steps` periods at a time."""
         if steps == 1:
             return self
-        decay = self.decay
-        push = self.push
-        for _ in range(1, steps):
-            push = (self.decay @ push[..., None])[..., 0] + self.push
-            decay = self.decay @ decay
-        shape = (len(self), self.periods // steps, steps)
         at_ends = ("min_state", "max_state", "preferred_by_period", "comfort_state")
         by_period = {name: value[:, steps - 1 :: steps] for name, value in self.stated().items() if name in at_ends}
         if self.push_by_period is not None:
             by_period["push_by_period"] = self._accumulated(self.push_by_period, steps)
         return self._with(
-            decay=decay,
-            push=push,
+            decay=np.linalg.matrix_power(self.decay, steps),
+            push=self._accumulated(np.repeat(self.push[:, None], steps, axis=1), steps)[:, 0],
             drift=self._accumulated(self.drift, steps),
-            min_kw=self.min_kw.reshape(shape).max(axis=2),
-            max_kw=self.max_kw.reshape(shape).min(axis=2),
+            min_kw=_combined(np.maximum, self.min_kw, steps),
+            max_kw=_combined(np.minimum, self.max_kw, steps),
             **by_period,
         )
 
     def _accumulated(self, added: FloatArray, steps: int) -> FloatArray:
         """What `added` by [device, period, 2] leaves in the state at the end of each run of `steps` periods."""
-        total = added[:, ::steps]
-        # Each further step decays what the earlier ones added, and adds its own.
-        for step in range(1, steps):
-            total = total @ self.decay.transpose(0, 2, 1) + added[:, step::steps]
-        return total
+        return np.asarray(_accumulate(plain_array(added), plain_array(self.decay), steps))
 
     def for_planning(self) -> Self:
         """With bounds that a plan can always keep, and that stop it from emptying the store at the horizon's end.
@@ -273,10 +281,26 @@ class LinearModel:
         )
 
 
-def plain_array(array: FloatArray) -> FloatArray:
-    """Contiguous, writable floats: Numba compiles a function again for every other kind of array."""
-    plain = np.ascontiguousarray(array, np.float64)
-    return plain if plain.flags.writeable else plain.copy()
+def _combined(combine: np.ufunc, by_step: FloatArray, steps: int) -> FloatArray:
+    """[device, period] from each period's steps. NumPy would be slow to reduce so short an axis."""
+    return np.asarray(reduce(combine, (by_step[:, step::steps] for step in range(steps))))
+
+
+@compiled
+def _accumulate(added: FloatArray, decay: FloatArray, steps: int) -> FloatArray:
+    total = np.zeros((len(added), added.shape[1] // steps, 2))
+    for device in range(len(total)):
+        for period in range(total.shape[1]):
+            first = 0.0
+            second = 0.0
+            # Each step decays what the earlier ones added, and adds its own.
+            for step in range(period * steps, (period + 1) * steps):
+                decayed_first = decay[device, 0, 0] * first + decay[device, 0, 1] * second
+                second = decay[device, 1, 0] * first + decay[device, 1, 1] * second + added[device, step, 1]
+                first = decayed_first + added[device, step, 0]
+            total[device, period, 0] = first
+            total[device, period, 1] = second
+    return total
 
 
 @compiled
@@ -294,7 +318,10 @@ def _follow(
     wanted_kw: FloatArray,
     reserve_kw: FloatArray,
 ) -> tuple[FloatArray, FloatArray]:
-    """`LinearModel.follow`. Where bounds conflict, those on power win over those on the state."""
+    """`LinearModel.follow`. Where bounds conflict, those on power win over those on the state.
+
+    The push and the last three arguments may have one period, which then stands for all.
+    """
     devices, periods = min_kw.shape
     power_kw = np.empty((devices, periods))
     state = np.empty((devices, periods, 2))
@@ -309,9 +336,9 @@ def _follow(
             idle = decay[device, 0, 0] * first + decay[device, 0, 1] * second + drift[device, period, 0]
             second = decay[device, 1, 0] * first + decay[device, 1, 1] * second + drift[device, period, 1]
             first = idle
-            power = wanted_kw[device, period]
+            power = _at(wanted_kw, device, period)
             if np.isnan(power):
-                power = _power_for(preferred[device, period] - first, gain, ratio) if gain else 0.0
+                power = _power_for(_at(preferred, device, period) - first, gain, ratio) if gain else 0.0
             power = min(power, max_kw[device, period])
             if gain:
                 to_min = _power_for(min_state[device, period] - first, gain, ratio)
@@ -320,7 +347,7 @@ def _follow(
                 least = min(to_min, to_max)
                 most = max(to_min, to_max)
                 power = min(max(power, least), most)
-            power = min(max(power, min_kw[device, period]), max_kw[device, period] + reserve_kw[device, period])
+            power = min(max(power, min_kw[device, period]), max_kw[device, period] + _at(reserve_kw, device, period))
             effect = power * ratio if power < 0 else power
             first += gain * effect
             second += push[device, pushed, 1] * effect
@@ -328,6 +355,11 @@ def _follow(
             state[device, period, 0] = first
             state[device, period, 1] = second
     return power_kw, state
+
+
+@partial(compiled, inline="always")
+def _at(values: FloatArray, device: int, period: int) -> float:
+    return float(values[device, min(period, values.shape[1] - 1)])
 
 
 @compiled

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from grid.arrays import FloatArray
+from grid.arrays import FloatArray, compiled, plain_array
 from markets.planning.linear_model import LinearModel
 
 
@@ -40,23 +40,38 @@ def cost_of_change(devices: LinearModel, plan_kw: FloatArray, change_kw: FloatAr
 
 def discomfort_by_kw(devices: LinearModel, plan_kw: FloatArray) -> tuple[FloatArray, FloatArray]:
     """[device, period] twice: p kW more in one period adds slope × p + bend × p² in discomfort, then and later."""
-    slope = np.zeros(plan_kw.shape)
-    bend = np.zeros(plan_kw.shape)
     if devices.comfort_cost is None:
-        return slope, bend
-    distance = _distance(devices, plan_kw)
+        return np.zeros(plan_kw.shape), np.zeros(plan_kw.shape)
     push = devices.filled("push_by_period") * np.where(plan_kw < 0, devices.discharge_ratio[:, None], 1.0)[..., None]
-    # From the last period back: the discomfort still to come is gradient · x + x · matrix · x, for a change x in state.
-    gradient = np.zeros((len(devices), 2))
-    matrix = np.zeros((len(devices), 2, 2))
-    for period in reversed(range(devices.periods)):
-        gradient[:, 0] += 2 * devices.comfort_cost * distance[:, period]
-        matrix[:, 0, 0] += devices.comfort_cost
-        slope[:, period] = (gradient * push[:, period]).sum(axis=1)
-        bend[:, period] = np.einsum("di,dij,dj->d", push[:, period], matrix, push[:, period])
-        gradient = np.einsum("di,dij->dj", gradient, devices.decay)
-        matrix = devices.decay.transpose(0, 2, 1) @ matrix @ devices.decay
+    terms = (devices.decay, push, devices.comfort_cost, _distance(devices, plan_kw))
+    slope, bend = _discomfort_by_kw(*map(plain_array, terms))
     return slope, bend
+
+
+@compiled
+def _discomfort_by_kw(decay: FloatArray, push: FloatArray, cost: FloatArray, distance: FloatArray) -> FloatArray:
+    """[2, device, period]. From the last period back, the discomfort still to come is g · x + x · M · x.
+
+    There, x is a change in the state. The symbols are written out by entry, with a for the decay and b for the push.
+    """
+    terms = np.zeros((2, *distance.shape))
+    for device in range(len(cost)):
+        (a00, a01), (a10, a11) = decay[device]
+        g0 = g1 = m00 = m01 = m11 = 0.0
+        for period in range(distance.shape[1] - 1, -1, -1):
+            b0, b1 = push[device, period]
+            g0 += 2 * cost[device] * distance[device, period]
+            m00 += cost[device]
+            terms[0, device, period] = g0 * b0 + g1 * b1
+            terms[1, device, period] = m00 * b0 * b0 + 2 * m01 * b0 * b1 + m11 * b1 * b1
+            # The period before has g · A and Aᵀ · M · A.
+            g0, g1 = g0 * a00 + g1 * a10, g0 * a01 + g1 * a11
+            m00, m01, m11 = (
+                m00 * a00 * a00 + 2 * m01 * a00 * a10 + m11 * a10 * a10,
+                m00 * a00 * a01 + m01 * (a00 * a11 + a10 * a01) + m11 * a10 * a11,
+                m00 * a01 * a01 + 2 * m01 * a01 * a11 + m11 * a11 * a11,
+            )
+    return terms
 
 
 def _distance(devices: LinearModel, plan_kw: FloatArray) -> FloatArray:

@@ -15,6 +15,8 @@ Vectors and 2 × 2 matrices are written out by entry, so that they stay in regis
 
 The *effect* of the two inputs is power + ratio × discharge, and its *worth* is what a kW more of it adds to the cost
 still to come.
+
+A period of a backward pass is a function of its own. In a loop that counts down, it gets no vector instructions.
 """
 
 from functools import partial
@@ -43,42 +45,47 @@ def factorise(block: Record, cells: Records) -> None:
         block.p11[lane] = 0.0
         block.determinant[lane] = 0.0
     for period in range(len(cells) - 1, -1, -1):
-        cell = cells[period]
-        for lane in range(LANES):
-            a00 = block.a00[lane]
-            a01 = block.a01[lane]
-            a10 = block.a10[lane]
-            a11 = block.a11[lane]
-            b0 = cell.b0[lane]
-            b1 = cell.b1[lane]
-            p00 = block.p00[lane] + cell.weight[STATE, lane]
-            p01 = block.p01[lane]
-            p11 = block.p11[lane]
-            determinant = block.determinant[lane] + cell.weight[STATE, lane] * p11
-            power_ease = (cell.dual[LOWER, POWER, lane] != 0) / cell.weight[POWER, lane]
-            discharge_ease = (cell.dual[LOWER, DISCHARGE, lane] != 0) / cell.weight[DISCHARGE, lane]
-            reach = power_ease + discharge_ease * block.ratio[lane] ** 2
-            pb0 = p00 * b0 + p01 * b1
-            pb1 = p01 * b0 + p11 * b1
-            bpb = b0 * pb0 + b1 * pb1
-            scale = 1 / (1 + reach * bpb)
-            cell.power_ease[lane] = power_ease
-            cell.discharge_ease[lane] = discharge_ease
-            cell.reach[lane] = reach
-            cell.pb0[lane] = pb0
-            cell.pb1[lane] = pb1
-            cell.bpb[lane] = bpb
-            cell.scale[lane] = scale
-            # Q = (P + reach × det P × n nᵀ) × scale, where n = (b1, −b0) is the direction that no input can push.
-            side_weight = reach * determinant
-            q00 = (p00 + side_weight * b1 * b1) * scale
-            q01 = (p01 - side_weight * b0 * b1) * scale
-            q11 = (p11 + side_weight * b0 * b0) * scale
-            # The period before has P = Aᵀ·Q·A.
-            block.determinant[lane] = determinant * scale * (a00 * a11 - a01 * a10) ** 2
-            block.p00[lane] = a00 * (q00 * a00 + q01 * a10) + a10 * (q01 * a00 + q11 * a10)
-            block.p01[lane] = a00 * (q00 * a01 + q01 * a11) + a10 * (q01 * a01 + q11 * a11)
-            block.p11[lane] = a01 * (q00 * a01 + q01 * a11) + a11 * (q01 * a01 + q11 * a11)
+        _factorise_period(block, cells[period])
+
+
+@_compiled
+def _factorise_period(block: Record, cell: Record) -> None:
+    """Carries P to the period before."""
+    for lane in range(LANES):
+        a00 = block.a00[lane]
+        a01 = block.a01[lane]
+        a10 = block.a10[lane]
+        a11 = block.a11[lane]
+        b0 = cell.b0[lane]
+        b1 = cell.b1[lane]
+        p00 = block.p00[lane] + cell.weight[STATE, lane]
+        p01 = block.p01[lane]
+        p11 = block.p11[lane]
+        determinant = block.determinant[lane] + cell.weight[STATE, lane] * p11
+        power_ease = (cell.dual[LOWER, POWER, lane] != 0) / cell.weight[POWER, lane]
+        discharge_ease = (cell.dual[LOWER, DISCHARGE, lane] != 0) / cell.weight[DISCHARGE, lane]
+        reach = power_ease + discharge_ease * block.ratio[lane] ** 2
+        pb0 = p00 * b0 + p01 * b1
+        pb1 = p01 * b0 + p11 * b1
+        bpb = b0 * pb0 + b1 * pb1
+        scale = 1 / (1 + reach * bpb)
+        cell.power_ease[lane] = power_ease
+        cell.discharge_ease[lane] = discharge_ease
+        cell.reach[lane] = reach
+        cell.pb0[lane] = pb0
+        cell.pb1[lane] = pb1
+        cell.bpb[lane] = bpb
+        cell.scale[lane] = scale
+        # Q = (P + reach × det P × n nᵀ) × scale, where n = (b1, −b0) is the direction that no input can push.
+        side_weight = reach * determinant
+        q00 = (p00 + side_weight * b1 * b1) * scale
+        q01 = (p01 - side_weight * b0 * b1) * scale
+        q11 = (p11 + side_weight * b0 * b0) * scale
+        # The period before has P = Aᵀ·Q·A.
+        block.determinant[lane] = determinant * scale * (a00 * a11 - a01 * a10) ** 2
+        block.p00[lane] = a00 * (q00 * a00 + q01 * a10) + a10 * (q01 * a00 + q11 * a10)
+        block.p01[lane] = a00 * (q00 * a01 + q01 * a11) + a10 * (q01 * a01 + q11 * a11)
+        block.p11[lane] = a01 * (q00 * a01 + q01 * a11) + a11 * (q01 * a01 + q11 * a11)
 
 
 @_compiled
@@ -96,7 +103,7 @@ def sweep(block: Record, cells: Records) -> None:
         _step_forward(block, cells[period])
 
 
-@_inlined
+@_compiled
 def _step_back(block: Record, cell: Record) -> None:
     """Carries p to the period before, and fills the bias."""
     for lane in range(LANES):
@@ -154,31 +161,20 @@ def add_price_response(block: Record, cells: Records, priced: IntArray, response
         cell = cells[period]
         is_priced = period == priced[passed]
         first_pair = passed * (passed + 1) // 2
+        _answer_own_price(block, cell, falls[passed], response[first_pair + passed], is_priced)
         # Without a store, no price reaches beyond its own period.
         if block.uses[STATE]:
             for earlier in range(passed):
-                _answer_earlier_price(block, cell, falls[earlier], response[first_pair + earlier], is_priced)
-        _answer_own_price(block, cell, falls[passed], response[first_pair + passed], is_priced)
+                _answer_earlier_price(block, falls[earlier], response[first_pair + earlier])
         passed += is_priced
 
 
 @_inlined
-def _answer_earlier_price(block: Record, cell: Record, fall: Record, response: FloatArray, counts: bool) -> None:
-    """Carries a fall in the state through the period. If it `counts`, the fall in power is added to `response`."""
-    for lane in range(LANES):
-        x0 = block.a00[lane] * fall.x0[lane] + block.a01[lane] * fall.x1[lane]
-        x1 = block.a10[lane] * fall.x0[lane] + block.a11[lane] * fall.x1[lane]
-        worth = (cell.pb0[lane] * x0 + cell.pb1[lane] * x1) * cell.scale[lane]
-        pull = cell.power_ease[lane] + cell.discharge_ease[lane] * block.ratio[lane]
-        effect = cell.reach[lane] * worth
-        fall.x0[lane] = x0 - cell.b0[lane] * effect
-        fall.x1[lane] = x1 - cell.b1[lane] * effect
-        response[lane] -= pull * worth * counts
-
-
-@_inlined
 def _answer_own_price(block: Record, cell: Record, fall: Record, response: FloatArray, counts: bool) -> None:
-    """As `_answer_earlier_price`, for a unit of price in the period itself. It also carries S through the period."""
+    """The fall in the state for a unit of price in this period, and if that `counts`, the fall in power.
+
+    It also carries S through the period, and leaves in the block what `_answer_earlier_price` needs.
+    """
     for lane in range(LANES):
         b0 = cell.b0[lane]
         b1 = cell.b1[lane]
@@ -204,9 +200,26 @@ def _answer_own_price(block: Record, cell: Record, fall: Record, response: Float
         through_losses = cell.bpb[lane] * power_ease * discharge_ease * (ratio - 1) ** 2
         at_once = (power_ease + discharge_ease + through_losses) * scale
         response[lane] += (at_once + pull * pull * (k0 * sk0 + k1 * sk1)) * counts
+        block.f00[lane] = f00
+        block.f01[lane] = f01
+        block.f10[lane] = f10
+        block.f11[lane] = f11
+        block.rise0[lane] = pull * k0 * counts
+        block.rise1[lane] = pull * k1 * counts
         fall.x0[lane] = pull * (b0 * scale - f00 * sk0 - f01 * sk1)
         fall.x1[lane] = pull * (b1 * scale - f10 * sk0 - f11 * sk1)
         # S becomes F·S·Fᵀ + reach × scale × b bᵀ.
         block.s00[lane] = f00 * (s00 * f00 + s01 * f01) + f01 * (s01 * f00 + s11 * f01) + reach * scale * b0 * b0
         block.s01[lane] = f00 * (s00 * f10 + s01 * f11) + f01 * (s01 * f10 + s11 * f11) + reach * scale * b0 * b1
         block.s11[lane] = f10 * (s00 * f10 + s01 * f11) + f11 * (s01 * f10 + s11 * f11) + reach * scale * b1 * b1
+
+
+@_inlined
+def _answer_earlier_price(block: Record, fall: Record, response: FloatArray) -> None:
+    """Carries a fall in the state through the period, in which the device makes up for a part of it."""
+    for lane in range(LANES):
+        x0 = fall.x0[lane]
+        x1 = fall.x1[lane]
+        fall.x0[lane] = block.f00[lane] * x0 + block.f01[lane] * x1
+        fall.x1[lane] = block.f10[lane] * x0 + block.f11[lane] * x1
+        response[lane] -= block.rise0[lane] * x0 + block.rise1[lane] * x1

@@ -8,6 +8,7 @@ from markets.planning.bills import Bills
 from markets.planning.least_cost import plan_devices
 from markets.planning.linear_model import LinearModel
 from markets.planning.shared_limits import SharedLimits
+from markets.solvers import threads
 
 PERIODS = 12
 
@@ -161,7 +162,7 @@ def test_piqp_takes_over_the_devices_that_the_structured_solver_leaves(monkeypat
     random = np.random.default_rng(0)
     devices, price = random_devices(random), random.normal(0.12, 0.1, PERIODS)
     expected_kw = plan_devices(devices, price, 0.002).power_kw
-    monkeypatch.setattr(interior_point, "_MAX_ITERATIONS", 9)
+    monkeypatch.setattr(interior_point, "_MAX_ITERATIONS", 7)
     unlimited = SharedLimits.none(len(devices), PERIODS)
     assert (
         0 < np.isnan(interior_point.solve(devices, np.tile(price, (len(devices), 1)), 0.002, unlimited)[0]).mean() < 1
@@ -201,3 +202,34 @@ def test_holding_power_for_several_steps_gives_the_same_states(seed):
     power_kw = random.normal(0, 2, (len(devices), PERIODS // 4))
     by_step = devices.follow(np.repeat(power_kw, 4, axis=1)).state[:, 3::4]
     np.testing.assert_allclose(devices.coarsened(4).follow(power_kw).state, by_step, atol=1e-9)
+
+
+def test_the_number_of_threads_changes_no_plan(monkeypatch):
+    random = np.random.default_rng(0)
+    devices = with_own_costs(random, random_devices(random, count=300))
+    price = random.normal(0.12, 0.1, PERIODS)
+    plans_kw = []
+    for count in (1, 3):
+        monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
+        plans_kw.append(plan_devices(devices, price, 0.002).power_kw)
+    np.testing.assert_array_equal(*plans_kw)
+    some = np.arange(0, len(devices), 37)
+    unlimited = SharedLimits.none(len(some), PERIODS)
+    by_piqp_kw, _ = sparse_qp.solve(devices[some], np.tile(price, (len(some), 1)), 0.002, unlimited)
+    np.testing.assert_allclose(plans_kw[1][some], by_piqp_kw, atol=5e-3)
+
+
+def test_a_store_without_a_choice_takes_its_part_of_a_limit():
+    """The first must draw 3 kW, which leaves 2 for the second, although it would like 4."""
+    bounds = {"min_kw": np.array([3.0, 0.0]), "max_kw": np.array([3.0, 4.0])}
+    devices = LinearModel.store(np.zeros(2), 2, push=1.0, max_state=100.0, **bounds)
+    limits = SharedLimits(np.ones((1, 2)), np.full((1, 2), 5.0), np.array([10.0]))
+    plan = plan_devices(devices, np.full(2, -1.0), 0.1, limits)
+    np.testing.assert_allclose(plan.power_kw, [[3, 3], [2, 2]], atol=1e-6)
+    np.testing.assert_allclose(plan.shadow_price_per_kwh, 1 - 0.1 * 2, atol=1e-6)
+
+
+def test_a_wish_that_is_too_short_is_refused():
+    devices = random_devices(np.random.default_rng(0))
+    with pytest.raises(ValueError, match=r"wanted_kw has the shape \(16, 11\), and the model \(16, 12\)"):
+        devices.follow(devices.min_kw[:, 1:])

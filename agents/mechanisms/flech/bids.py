@@ -46,7 +46,7 @@ class TenderBidder(Replanner):
         else:
             over_kw = np.maximum(load_kw - cap.max_kw, 0)
             caps = [cap._replace(max_kw=cap.max_kw + (1 - depth) * over_kw) for depth in _BID_DEPTHS]
-            self.profiles = [self._profile_bid(each) for each in caps]
+            self.profiles = self._profile_bids(caps)
         if self.aggregator.sets_prices:
             self._ask_strategy()
         change_kw = np.array([self.load_kw(cap.shares, bid.plan_kw) - load_kw for bid in self.profiles])
@@ -68,12 +68,17 @@ class TenderBidder(Replanner):
         for row, extra in zip(rows, extras.tolist(), strict=True):
             self.profiles[row] = self.profiles[row]._replace(price=self.profiles[row].price + extra)
 
-    def _profile_bid(self, cap: Cap) -> ProfileBid:
+    def _profile_bids(self, caps: list[Cap]) -> list[ProfileBid]:
+        """For caps on the same limits. Under a cap that its plan keeps already, it offers that plan."""
+        load_kw = self.load_kw(caps[0].shares, self.baseline_kw)
+        broken = [row for row, cap in enumerate(caps) if (load_kw > cap.max_kw + NEGLIGIBLE_KW).any()]
+        new_plans_kw = self.plans_under([caps[row] for row in broken], self._settings.max_price_per_kwh)
+        plan_kw_by_row = dict(zip(broken, new_plans_kw, strict=True))
+        return [self._profile_bid(cap, plan_kw_by_row.get(row, self.baseline_kw)) for row, cap in enumerate(caps)]
+
+    def _profile_bid(self, cap: Cap, plan_kw: FloatArray) -> ProfileBid:
         """The price is the extra cost of its best plan under the cap, with the markup."""
         settings = self._settings
-        plan_kw = self.baseline_kw
-        if (self.load_kw(cap.shares, plan_kw) > cap.max_kw + NEGLIGIBLE_KW).any():
-            plan_kw = self.plan_under(cap, settings.max_price_per_kwh)
         moved_kw = self.direction(cap) * (self.baseline_house_kw() - self.house_kw(plan_kw))
         volume_kwh = np.maximum(moved_kw.sum(axis=0), 0) * self.port.timeline.hours
         price = (1 + settings.markup) * self.extra_cost(plan_kw).sum()
@@ -82,7 +87,7 @@ class TenderBidder(Replanner):
     def _maximum_bid(self) -> ProfileBid:
         """It guarantees no less than its plan needs, and prices the risk as standby on a share of its maximum."""
         settings = self._settings
-        bid = self._profile_bid(self.call.cap)
+        (bid,) = self._profile_bids([self.call.cap])
         cap = self.as_planned(self.call.cap, bid.plan_kw)
         at_risk_kw = (np.abs(cap.max_kw[:, : len(self.day)]) * self.call.at_risk).max(axis=0)
         standby_kwh = at_risk_kw * settings.standby_percent / 100 * self.port.timeline.hours
