@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import pulp
 from scipy import sparse
 
 from grid.arrays import BoolArray, FloatArray, IntArray, sum_by
 from markets.planning.least_cost import plan_devices
 from markets.planning.linear_model import STATE_TOLERANCE, LinearModel
 from markets.solvers import milp
+from markets.solvers.menu import Menus, select_within_gap
 from markets.tolerances import NEGLIGIBLE_KW, NEGLIGIBLE_SHARE
 
 _SHORTFALL_WEIGHT = 100.0
@@ -43,6 +43,11 @@ class OfferSteps:
     parts: sparse.csr_matrix
     """[offer, device]: the share of each device's change that the offer uses."""
     device_change_kw: FloatArray
+
+    def parts_of(self, offer: int) -> tuple[IntArray, FloatArray]:
+        """The devices that make up an offer, and the share of each one's change."""
+        entries = slice(*self.parts.indptr[offer : offer + 2])
+        return self.parts.indices[entries], self.parts.data[entries]
 
 
 class Purchase(NamedTuple):
@@ -181,22 +186,9 @@ def _select(
     sellers: IntArray, cost: FloatArray, relief_kw: FloatArray, needed_kw: FloatArray, soft: BoolArray, gap: float
 ) -> Purchase:
     """Solves the selection. The rows that are `soft` may fall short, at a price far above that of any offer."""
-    problem = pulp.LpProblem("products", pulp.LpMinimize)
-    bought = [problem.add_variable(f"z{offer}", 0, 1, pulp.LpInteger) for offer in range(len(cost))]
-    short = {row: problem.add_variable(f"short{row}", 0) for row in np.flatnonzero(soft).tolist()}
-
-    def total(weights: FloatArray) -> pulp.LpAffineExpression:
-        return pulp.lpSum(float(weights[offer]) * bought[offer] for offer in np.flatnonzero(weights))
-
     most_kw = relief_kw.max(axis=0)
     cost_per_kw = cost / np.maximum(most_kw, NEGLIGIBLE_KW)
     dearest = cost_per_kw[most_kw > 0].max(initial=1e-6)
-    problem += total(cost) + float(_SHORTFALL_WEIGHT * dearest) * pulp.lpSum(short.values())
-    for row, weights in enumerate(relief_kw):
-        if weights.any():
-            problem += total(weights) + short.get(row, 0) >= float(needed_kw[row])
-    for seller in np.unique(sellers):
-        problem += pulp.lpSum(bought[offer] for offer in np.flatnonzero(sellers == seller)) <= 1
-    solution = milp.solve(problem, relative_gap=gap, node_limit=2000)
-    chosen = np.flatnonzero(solution.values(bought) > 0.5) if solution.found else np.zeros(0, np.int64)
-    return Purchase(chosen, solution.found, solution.status)
+    penalty_per_kw = np.where(soft, _SHORTFALL_WEIGHT * dearest, np.inf)
+    chosen, status = select_within_gap(Menus(sellers, cost, -relief_kw), -needed_kw, penalty_per_kw, gap)
+    return Purchase(chosen, status in ("optimal", "node limit"), status)

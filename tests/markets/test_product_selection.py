@@ -81,3 +81,29 @@ def test_steps_take_the_cheapest_devices_first():
     steps = stack_steps(np.array([7, 7]), change_kw, marginal, 0.0, period=0, count=4)
     assert steps.change_kw.tolist() == [[-2, 2], [-4, 2], [-6, 2], [-8, 2]]
     assert steps.cost_per_kwh == pytest.approx([0.2 / 2, 1.2 / 4, 2.2 / 6, 3.2 / 8])
+
+
+@pytest.mark.parametrize("gap", [1e-2, 1e-3, 1e-6])
+@pytest.mark.parametrize("seed", range(3))
+def test_among_many_sellers_the_set_is_within_the_gap_of_the_cheapest(seed, gap):
+    """With whole kW, dynamic programming finds the cheapest. A small core serves the widest gap, and none the least."""
+    random = np.random.default_rng(seed)
+    volume_kw = random.integers(1, 30, (130, 3)).cumsum(axis=1)
+    cost = volume_kw * random.uniform(0.3, 0.5, volume_kw.shape)
+    needed_kw = 777
+    least_cost = np.append(0.0, np.full(needed_kw, np.inf))  # By the kW that must be covered.
+    for volumes, costs in zip(volume_kw, cost, strict=True):
+        rest_kw = np.maximum(np.arange(needed_kw + 1) - volumes[:, None], 0)
+        least_cost = np.minimum(least_cost, (least_cost[rest_kw] + costs[:, None]).min(axis=0))
+    sellers = np.repeat(np.arange(130), 3)
+    purchase = cheapest_set(sellers, cost.ravel(), volume_kw.reshape(1, -1) * 1.0, np.array([needed_kw * 1.0]), gap)
+    assert purchase.enough and volume_kw.ravel()[purchase.chosen].sum() >= needed_kw
+    assert len(set(sellers[purchase.chosen])) == len(purchase.chosen)
+    assert -1e-9 <= cost.ravel()[purchase.chosen].sum() / least_cost[-1] - 1 <= gap + 1e-9
+
+
+def test_among_many_sellers_a_rebound_that_cannot_fit_limits_what_is_bought():
+    """Each of 40 offers gives 1 kW and rebounds by as much. There is room for 10.5 kW, and 30 are needed."""
+    relief_kw = np.array([np.ones(40), -np.ones(40)])
+    purchase = cheapest_set(np.arange(40), 1.0 + np.arange(40), relief_kw, np.array([30.0, -10.5]))
+    assert purchase.chosen.tolist() == list(range(10)) and not purchase.enough

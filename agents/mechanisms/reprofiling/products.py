@@ -152,9 +152,9 @@ class ProductBook(PlanReporter):
 
     def _product(self, offered: _Offered, offer: int) -> Product:
         steps = offered.steps
-        parts = steps.parts[offer]  # A sparse row: which devices make up the offer, and by what share of their change.
-        devices = offered.devices[parts.indices]
-        change_kw = parts.data[:, None] * steps.device_change_kw[parts.indices]
+        rows, shares = steps.parts_of(offer)
+        devices = offered.devices[rows]
+        change_kw = shares[:, None] * steps.device_change_kw[rows]
         houses, house_of_device = np.unique(self.portfolio.house_rows[devices], return_inverse=True)
         return Product(
             node=int(steps.nodes[offer]),
