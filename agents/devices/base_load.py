@@ -8,6 +8,7 @@ from pydantic import Field
 from agents.devices.base import Device, Flexibility, Horizon, Installation, clip
 from agents.devices.household import HouseholdLoadSettings, Households
 from agents.devices.own_profiles import OwnProfiles
+from agents.runtime.recent import Recent
 from agents.runtime.registry import register
 from agents.runtime.timeline import Day, Step
 from agents.settings import Fraction
@@ -43,6 +44,7 @@ class BaseLoad(Device):
         self._real_kw = np.zeros((0, len(installation)))
         """[step of today, site]"""
         self._usual_kw = self._real_kw
+        self._recent_kw = Recent[FloatArray].if_few(len(installation), count=4)
 
     def flexibility(self, step: Step) -> Flexibility:
         if step.in_day == 0:
@@ -89,6 +91,9 @@ class BaseLoad(Device):
 
     def _load_kw(self, day: Day) -> FloatArray:
         """[site, step]"""
+        return self._recent_kw.of(day.index, lambda: self._new_load_kw(day))
+
+    def _new_load_kw(self, day: Day) -> FloatArray:
         load_kw = self._households.real_kw(day)
         if len(self._own_profiles.sites):
             load_kw[self._own_profiles.sites] = self._own_profiles.real_kw(day)
@@ -96,6 +101,9 @@ class BaseLoad(Device):
 
     def _expected_kw(self, day: Day, today: Day) -> FloatArray:
         """[site, step], from what was known when `today` began."""
+        return self._recent_kw.of((day.index, today.index), lambda: self._new_expected_kw(day, today))
+
+    def _new_expected_kw(self, day: Day, today: Day) -> FloatArray:
         load_kw = self._households.usual_kw(day)
         if len(self._own_profiles.sites):
             load_kw[self._own_profiles.sites] = self._own_profiles.usual_kw(day, today)

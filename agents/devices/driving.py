@@ -10,6 +10,7 @@ from pydantic import AfterValidator
 
 from agents.devices.base import Installation
 from agents.devices.diary import Diary, DiarySettings, Outings
+from agents.runtime.recent import Recent
 from agents.runtime.timeline import Day
 from agents.settings import InFormat1, Share, SpreadFromZero
 from agents.world.forecasts import Outlook
@@ -77,6 +78,7 @@ class Driving:
         self._day = self._timeline.days[0]
         self._cars = self._after_run_up()
         """At the start of `_day`."""
+        self._recent_trips = Recent[tuple[list[Trips], _Cars]].if_few(len(installation), count=3)
 
     def trips(self, days: list[Day], outlook: Outlook | None = None, days_ahead: int = 1) -> Trips:
         """Every trip under way in these days or starting in the `days_ahead` after: as it happens, or as forecast."""
@@ -84,14 +86,13 @@ class Driving:
         days = self._timeline.days[max(today.index - 1, 0) : days[-1].index + 1 + days_ahead]
         has_errors = self._installation.terms.real_time_errors
         measured = self._measured
-        cars = self._at_start_of(days[0])
-        parts = []
-        for day in days:
-            is_guessed = outlook is not None and has_errors and day.index > today.index
-            cars, ended = self._through(day, self._guessed(day) if is_guessed else self._diary.on(day.date), cars)
-            starting = _only(measured, (measured.leave >= day.first) & (measured.leave < day.stop))
-            part = _joined([*ended, starting])
-            parts.append(self._forecast(part, "forecast/trips", day, outlook) if outlook else part)
+        last_known = today.index if outlook is not None and has_errors else days[-1].index
+        key = (days[0].index, days[-1].index, last_known)
+        parts, cars = self._recent_trips.of(key, lambda: self._by_day(days, last_known))
+        if outlook:
+            parts = [
+                self._forecast(part, "forecast/trips", day, outlook) for day, part in zip(days, parts, strict=True)
+            ]
         away = np.flatnonzero(cars.left != _PLUGGED_IN)
         unended = Trips(away, cars.left[away], np.full(len(away), _NEVER), np.zeros(len(away)))
         earlier = _only(measured, (measured.leave < days[0].first) & (measured.back > days[0].first))
@@ -101,6 +102,18 @@ class Driving:
         if outlook and has_errors:
             earlier = self._forecast(earlier, "forecast/earlier-trips", today, outlook)
         return _joined([*parts, unended, earlier])
+
+    def _by_day(self, days: list[Day], last_known: int) -> tuple[list[Trips], _Cars]:
+        """Each day's trips, as owners expect them after the day `last_known`, and the cars after the last."""
+        measured = self._measured
+        cars = self._at_start_of(days[0])
+        parts = []
+        for day in days:
+            outings = self._guessed(day) if day.index > last_known else self._diary.on(day.date)
+            cars, ended = self._through(day, outings, cars)
+            starting = _only(measured, (measured.leave >= day.first) & (measured.leave < day.stop))
+            parts.append(_joined([*ended, starting]))
+        return parts, cars
 
     def _guessed(self, day: Day) -> Outings:
         """A day as owners expect it. Those who are wrong expect another day of their own kind, so no total is off."""

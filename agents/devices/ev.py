@@ -10,7 +10,8 @@ from pydantic import model_validator
 from agents.devices.base import Device, Flexibility, Horizon, Installation, clip
 from agents.devices.driving import Driving, DrivingSettings
 from agents.devices.fleet import FleetSettings, batteries_kwh, chargers_kw
-from agents.devices.tables import OneDay, StepTable
+from agents.devices.tables import StepTable
+from agents.runtime.recent import Recent
 from agents.runtime.registry import register
 from agents.runtime.timeline import Day, Step
 from agents.settings import Fraction, InFormat1, NonNegative, Share
@@ -93,7 +94,7 @@ class Ev(Device):
         self._reserve_kwh = max(settings.v2g_min_charge, settings.min_charge) * battery_kwh
         self._wear_per_kwh = settings.wear_per_kwh * self._discharges
 
-        self._trips = OneDay[Trips]()
+        self._trips = Recent[Trips](1)
         self._ahead = StepTable(len(installation))
         self._now = _Calendar._make(np.zeros((len(_Calendar._fields), len(installation))))
         self.is_away = np.zeros(len(installation), bool)
@@ -183,7 +184,7 @@ class Ev(Device):
     def _table(self, piece: Day) -> FloatArray:
         """[step, field of `_Calendar`, car]"""
         day = self.installation.world.timeline.days[piece.index]
-        trips = self._trips.of(day, lambda day: self._driving.trips([day], None, self._days_ahead))
+        trips = self._trips.of(day.index, lambda: self._driving.trips([day], None, self._days_ahead))
         return np.array(self._calendar(trips, piece.steps, day.first)).transpose(2, 0, 1)
 
     def _calendar(self, trips: Trips, steps: slice, made_at: int) -> _Calendar:

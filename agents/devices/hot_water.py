@@ -6,7 +6,7 @@ from pydantic import model_validator
 from agents.devices.base import Device, DeviceSettings, Flexibility, Horizon, Installation
 from agents.devices.efficiency import COP_FACTOR, cop_for
 from agents.devices.heating_habits import STREAM
-from agents.devices.tables import OneDay, StepTable
+from agents.devices.tables import StepTable
 from agents.devices.thermostats import (
     OUTSIDE_BAND_K,
     ROOM_C,
@@ -19,6 +19,7 @@ from agents.devices.thermostats import (
     switched_on,
 )
 from agents.devices.water_draws import WaterDraws
+from agents.runtime.recent import Recent
 from agents.runtime.registry import register
 from agents.runtime.timeline import Day, Step
 from agents.settings import Band, NonNegative, Positive, Spread, SpreadFromZero
@@ -102,7 +103,8 @@ class HotWater(Device):
         self._setback_k = np.minimum(draw("setback_k"), self._setpoint_c - self._reserve_c)
         self._reheat_hours = (draw("morning_hour"), draw("afternoon_hour"))
         self._ahead = StepTable(len(installation))
-        self._drawn_kwh = OneDay[FloatArray]()
+        self._drawn_kwh = Recent[FloatArray](1)
+        self._recent_tables = Recent[FloatArray].if_few(len(installation), count=3)
         self._now = np.zeros((0, len(installation)))
         self._discomfort_k = np.zeros(len(installation))
         self.heat_kw = np.zeros(len(installation))
@@ -128,7 +130,8 @@ class HotWater(Device):
         clock = (self._timeline.local_hour[day.steps].copy(), self._timeline.hours)
         morning, afternoon = (switched_on(*clock, hour, hour + _REHEAT_HOURS, 0.0) for hour in self._reheat_hours)
         target_c = self._setpoint_c - self._setback_k * (1 - np.maximum(morning, afternoon))
-        drawn_k = self._drawn_kwh.of(whole_day, self._draws.actual_kwh)[in_day] / self._capacity_kwh_k
+        drawn_kwh = self._drawn_kwh.of(whole_day.index, lambda: self._draws.actual_kwh(whole_day))
+        drawn_k = drawn_kwh[in_day] / self._capacity_kwh_k
         is_blind = self.installation.terms.real_time_errors
         foreseen_k = self._draws.expected_kwh(whole_day, in_day) / self._capacity_kwh_k if is_blind else drawn_k
         return np.stack([target_c, self._k_per_kw(self._outdoor_c[day.steps]), drawn_k, foreseen_k], axis=1)
@@ -145,7 +148,7 @@ class HotWater(Device):
         self.state, self._discomfort_k, self.heat_kw = outcome
 
     def horizon(self, outlook: Outlook) -> Horizon:
-        table = over_outlook(outlook, self._table)
+        table = over_outlook(outlook, lambda day: self._recent_tables.of(day.index, lambda: self._table(day)))
         model = LinearModel.store(
             self.state,
             len(outlook),

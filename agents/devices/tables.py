@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +12,6 @@ from grid.arrays import FloatArray
 _DEVICE_STEPS_AT_ONCE = 2**17
 _FEWEST_STEPS = 8
 """Each piece of a table costs some work for every device, which this many steps repay."""
-
-Value = TypeVar("Value")
 
 
 class StepTable:
@@ -35,19 +33,3 @@ class StepTable:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return StepTable, (self._device_count,)
-
-
-class OneDay(Generic[Value]):
-    """Keeps what can only be made for a whole day, such as its random draws, until another day is asked for."""
-
-    def __init__(self) -> None:
-        self._by_day: dict[int, Value] = {}
-
-    def of(self, day: Day, make: Callable[[Day], Value]) -> Value:
-        if day.index not in self._by_day:
-            self._by_day.clear()  # First, so that two days are never held at once.
-            self._by_day[day.index] = make(day)
-        return self._by_day[day.index]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return OneDay, ()

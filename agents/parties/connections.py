@@ -1,6 +1,6 @@
 """The facts on record about each connection to the grid. Nothing here says what a house will draw."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -102,6 +102,11 @@ class Contracts:
     def rows_of(self, houses: IntArray) -> IntArray:
         """Where these houses stand among its own."""
         return np.searchsorted(self.houses, houses)
+
+    def times_named(self, lists_of_houses: Iterable[IntArray]) -> IntArray:
+        """[its house]: in how many of these lists it is."""
+        named = np.concatenate([self.houses[:0], *lists_of_houses])
+        return np.bincount(self.rows_of(named), minlength=len(self.houses))
 
     def by_node(self, by_house: FloatArray) -> FloatArray:
         """Adds up its houses at each node of the grid."""

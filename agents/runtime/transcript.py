@@ -47,6 +47,8 @@ class Transcript:
         if not (self._journal.keeps_logs and (eventful or self._watched or personal)):
             return
         houses = self._bus.house_names
+        outlined = None
+        outline = ""
         for number, (sent_at_s, envelopes) in enumerate(rounds):
             for sender, recipient, message, delay_s in envelopes:
                 offset_s = sent_at_s + delay_s - step.index * self._step_s
@@ -56,7 +58,10 @@ class Transcript:
                 # Hundreds of single houses would swamp the outline.
                 if eventful and sender not in houses and recipient not in houses:
                     count = len(message.houses) if isinstance(message, HouseRows) else None
-                    self._outline.rows.append((step.index, *heading, count, _outline(message)))
+                    if message is not outlined:  # A broadcast is one message in several envelopes.
+                        outline = _outline(message)
+                        outlined = message
+                    self._outline.rows.append((step.index, *heading, count, outline))
                 if self._watched:
                     self._write_watched(step, heading, message)
 

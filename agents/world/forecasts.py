@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from agents.runtime.recent import Recent
 from agents.runtime.streams import Streams
 from agents.runtime.timeline import Day, Step
 from agents.settings import ForecastSettings
@@ -10,6 +11,8 @@ from agents.world.inputs import World
 from grid.arrays import FloatArray, IntArray
 
 _PERSISTENCE_HOURS = 6.0
+_NOISES_KEPT = 12
+"""The four kinds of error, for three days."""
 
 
 class Outlook:
@@ -18,9 +21,18 @@ class Outlook:
     The error's standard deviation grows with the root of the lead time, from nothing for the step about to start.
     """
 
-    def __init__(self, world: World, settings: ForecastSettings, streams: Streams, now: int, stop: int) -> None:
+    def __init__(
+        self,
+        world: World,
+        settings: ForecastSettings,
+        streams: Streams,
+        now: int,
+        stop: int,
+        recent_noise: Recent[FloatArray] | None = None,
+    ) -> None:
         self._world = world
         self._streams = streams
+        self._recent_noise = recent_noise or Recent(0)
         self.settings = settings
         self.steps = slice(now, stop)
         self.hours = world.timeline.hours
@@ -71,8 +83,12 @@ class Outlook:
 
     def _noise(self, name: str, rows: int, day: Day) -> FloatArray:
         """Unit noise that persists for hours. It belongs to the day forecast, so later forecasts err the same way."""
-        shocks = self._streams.get(f"forecast/{name}", day.date.toordinal()).standard_normal((rows, len(day) + 1))
-        return persistent_noise(shocks, np.exp(-self.hours / _PERSISTENCE_HOURS))
+
+        def draw() -> FloatArray:
+            shocks = self._streams.get(f"forecast/{name}", day.date.toordinal()).standard_normal((rows, len(day) + 1))
+            return persistent_noise(shocks, np.exp(-self.hours / _PERSISTENCE_HOURS))
+
+        return self._recent_noise.of((name, day.index), draw)
 
 
 class Forecaster:
@@ -83,11 +99,12 @@ class Forecaster:
         self._settings = settings
         self._streams = streams
         self._last: Outlook | None = None
+        self._recent_noise = Recent[FloatArray].if_few(len(world.sites), _NOISES_KEPT)
 
     def outlook(self, now: int, stop: int) -> Outlook:
         """The forecast made at step `now`, up to step `stop`."""
         if self._last is None or self._last.steps != slice(now, stop):
-            self._last = Outlook(self._world, self._settings, self._streams, now, stop)
+            self._last = Outlook(self._world, self._settings, self._streams, now, stop, self._recent_noise)
         return self._last
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grid.arrays import FloatArray, IntArray
+from grid.arrays import BoolArray, FloatArray, IntArray, compiled, plain_array
 from markets.tolerances import NEGLIGIBLE_KW
 
 
@@ -71,27 +71,63 @@ def fair_limits(
 
     The bottleneck that needs the lowest common level is served first, and what it takes also relieves the others.
     """
-    floor_kw = np.broadcast_to(floor_kw, power_kw.shape)
-    limit_kw = np.full(len(power_kw), np.inf)
+    arrays = (weights, power_kw, np.full(power_kw.shape, floor_kw), relief_kw)
+    return np.asarray(_fair_limits(*map(plain_array, arrays)))
+
+
+@compiled
+def _fair_limits(weights: FloatArray, power_kw: FloatArray, floor_kw: FloatArray, relief_kw: FloatArray) -> FloatArray:
+    count = len(power_kw)
+    limit_kw = np.full(count, np.inf)
+    left_kw = relief_kw.copy()
+    # As a common limit comes down, a house starts to give at its power and stops at its floor.
+    corners_kw = np.concatenate((power_kw, floor_kw))
+    highest_first = np.argsort(-corners_kw)
+    is_able = power_kw > floor_kw
     while True:
-        left_kw = relief_kw - weights @ np.maximum(power_kw - limit_kw, 0)
-        free = np.where(np.isinf(limit_kw), weights, 0.0)
-        waiting = np.flatnonzero((left_kw > NEGLIGIBLE_KW) & free.any(axis=1))
-        if not len(waiting):
+        lowest_kw = np.inf
+        tightest = -1
+        for row in range(len(weights)):
+            if left_kw[row] > NEGLIGIBLE_KW and _has_free_house(weights[row], limit_kw):
+                level_kw = _level_kw(weights[row], is_able, corners_kw, highest_first, left_kw[row])
+                if level_kw < lowest_kw:
+                    lowest_kw = level_kw
+                    tightest = row
+        if tightest < 0:
             return limit_kw
-        levels_kw = np.array([_level_kw(free[row], power_kw, floor_kw, left_kw[row]) for row in waiting])
-        behind = free[waiting[levels_kw.argmin()]] > 0
-        limit_kw[behind] = np.maximum(levels_kw.min(), floor_kw[behind])
+        for house in range(count):
+            if weights[tightest, house] > 0 and np.isinf(limit_kw[house]):
+                limit_kw[house] = max(lowest_kw, floor_kw[house])
+                is_able[house] = False
+                for row in range(len(weights)):
+                    left_kw[row] -= weights[row, house] * max(power_kw[house] - limit_kw[house], 0.0)
 
 
-def _level_kw(weights: FloatArray, power_kw: FloatArray, floor_kw: FloatArray, relief_kw: float) -> float:
-    """The highest common limit that gives this relief. Relief is linear in it between the powers and the floors."""
-    able = (weights > 0) & (power_kw > floor_kw)
-    if not able.any():
-        return 0.0
-    corners_kw = np.concatenate([power_kw[able], floor_kw[able]])
-    order = np.argsort(-corners_kw)
-    # As the limit comes down, a house starts to give at its power and stops at its floor.
-    slopes = np.concatenate([weights[able], -weights[able]])[order].cumsum()[:-1]
-    given_kw = np.append(0.0, (slopes * -np.diff(corners_kw[order])).cumsum())
-    return float(np.interp(relief_kw, given_kw, corners_kw[order], right=0.0))
+@compiled
+def _has_free_house(weights: FloatArray, limit_kw: FloatArray) -> bool:
+    """Whether a house behind this bottleneck has no limit yet."""
+    for house in range(len(weights)):  # noqa: SIM110  (Numba cannot compile a generator expression.)
+        if weights[house] > 0 and np.isinf(limit_kw[house]):
+            return True
+    return False
+
+
+@compiled
+def _level_kw(
+    weights: FloatArray, is_able: BoolArray, corners_kw: FloatArray, highest_first: IntArray, relief_kw: float
+) -> float:
+    """The highest common limit that gives this relief, or 0. Between the corners, relief is linear in the limit."""
+    count = len(weights)
+    given_kw = 0.0
+    slope = 0.0
+    level_kw = 0.0
+    for corner in highest_first:
+        house = corner if corner < count else corner - count
+        if weights[house] > 0 and is_able[house]:
+            more_kw = slope * (level_kw - corners_kw[corner])
+            if given_kw + more_kw >= relief_kw:
+                return level_kw - (relief_kw - given_kw) / slope
+            given_kw += more_kw
+            level_kw = corners_kw[corner]
+            slope += weights[house] if corner < count else -weights[house]
+    return 0.0

@@ -88,6 +88,8 @@ def within_reach(
 
 def worth_watching(room: Room, grids: Grids) -> IntArray:
     """The broken limits, but of neighbouring voltages only the worst: mending that one mends the others."""
+    if not room.broken.any():
+        return np.zeros(0, np.int64)
     limits = np.flatnonzero(room.broken.any(axis=1))
     kept = limits[limits < room.first_voltage].tolist()
     voltages = limits[limits >= room.first_voltage]

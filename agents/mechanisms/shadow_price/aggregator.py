@@ -94,9 +94,8 @@ class Revision(AggregatorRole):
             silent_kw[:, here] = sum_by(earlier.house_rows, plan_kw, len(contracts.houses))
 
         # Where a house's report is incomplete, the day-ahead forecast of its fixed power stands.
-        installed = sum(np.isin(contracts.houses, houses) * 1 for houses in contracts.houses_with.values())
-        reported = sum(np.isin(contracts.houses, message.houses) * 1 for message in messages)
-        is_incomplete = np.less(reported, installed)
+        installed = contracts.times_named(contracts.houses_with.values())
+        is_incomplete = contracts.times_named(message.houses for message in messages) < installed
         missing_kw = silent_kw + (fixed_kw - self.portfolio.house_fixed_kw) * is_incomplete[:, None]
         demand = self.portfolio.demand
         self.portfolio.demand = replace(demand, fixed_kw=demand.fixed_kw + contracts.by_node(missing_kw))

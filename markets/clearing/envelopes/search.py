@@ -73,7 +73,7 @@ class Watched(NamedTuple):
             seen_near = np.union1d(seen_near, np.flatnonzero(near.broken.any(axis=1)))
             if len(seen_near) > len(self.seen_near):
                 at_risk = np.union1d(at_risk, worth_watching(near, self.grid))
-        new = np.setdiff1d(at_risk, self.limits)
+        new = np.setdiff1d(at_risk, self.limits) if len(at_risk) else _NO_LIMITS
         watched = self
         if len(new):
             room_kw = np.append(self.room_kw, np.full(len(new), np.inf))
