@@ -1,4 +1,7 @@
-"""A Gymnasium environment in which the learner is one aggregator, or the DSO. It needs `decongest[gym]`."""
+"""A Gymnasium environment in which the learner is one aggregator, or the DSO.
+
+It needs the extra `gym`: run `pip install '.[gym]'` in decongest's checkout.
+"""
 
 from typing import Any
 

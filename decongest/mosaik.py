@@ -1,4 +1,7 @@
-"""A mosaik simulator: outside models supply powers and signals, and read the grid. It needs `decongest[mosaik]`."""
+"""A mosaik simulator: outside models supply powers and signals, and read the grid.
+
+It needs the extra `mosaik`: run `pip install '.[mosaik]'` in decongest's checkout.
+"""
 
 import copy
 import math

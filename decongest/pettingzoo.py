@@ -1,4 +1,7 @@
-"""A PettingZoo environment in which aggregators and the DSO learn at once. It needs `decongest[pettingzoo]`."""
+"""A PettingZoo environment in which aggregators and the DSO learn at once.
+
+It needs the extra `pettingzoo`: run `pip install '.[pettingzoo]'` in decongest's checkout.
+"""
 
 from collections.abc import Sequence
 from typing import Any
