@@ -9,7 +9,7 @@ watch: [README.md, CONTRIBUTING.md, examples]
 # The hooks add every page that is not named here: to the section named after its folder, or else to "More".
 nav:
   - Home: index.md
-  - Start: [tutorial.md, choosing.md, investing.md]
+  - Start: [tutorial.md, concepts.md, choosing.md, investing.md]
   - Use: [scenarios.md, networks.md, inputs.md, results.md, studies.md, python.md, co-simulation.md]
   - Extend: [plugins.md, mechanism-kit.md, strategic-play.md]
   - Mechanisms: []
