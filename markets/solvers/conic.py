@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import compress
 from typing import Any, NamedTuple, Self
 
 import clarabel
@@ -80,6 +81,8 @@ class ConicSolution(NamedTuple):
     status: str
     """`solved`, `infeasible` or `failed`."""
     values: FloatArray
+    multipliers: FloatArray = np.zeros(0)
+    """[row that the solver was given]"""
 
 
 class _Entries(NamedTuple):
@@ -95,6 +98,16 @@ class _Cone(NamedTuple):
     first_row: int
 
 
+class _Assembled(NamedTuple):
+    matrix: sparse.csc_matrix
+    """[row, variable], with the constants as a last column."""
+    cost: FloatArray
+    first_rows: IntArray
+    """[cone]"""
+    is_equation: BoolArray
+    """[cone]"""
+
+
 class Program:
     """Minimises a cost over real variables. Add every constraint before asking for the first `solver`."""
 
@@ -104,9 +117,7 @@ class Program:
         self._entries: list[_Entries] = []
         self._cones: list[_Cone] = []
         self._costs: list[Affine] = []
-        self._matrix: sparse.csc_matrix | None = None
-        """[row, variable], with the constants as a last column. It and the cost are assembled for the first solver."""
-        self._cost = np.zeros(0)
+        self._assembled: _Assembled | None = None
 
     def variables(self, *shape: int) -> Affine:
         count = int(np.prod(shape))
@@ -158,31 +169,58 @@ class Program:
 
         A `quick` solver takes about half the time. It is a little less accurate, and more apt to fail.
         """
-        if self._matrix is None:
-            self._matrix, self._cost = self._assemble()
-            self._entries = []
-            self._costs = []
+        matrix, cost = self.assembled()
         kept = ~np.isin(np.arange(self.row_count), without)
-        matrix = self._matrix[kept]
+        matrix = matrix[kept]
         quadratic = sparse.diags(np.broadcast_to(curvature, self.size), format="csc")
         constants = matrix[:, -1].toarray().ravel()
-        cones = [getattr(clarabel, cone.kind)(cone.size) for cone in self._cones if kept[cone.first_row]]
-        problem = (quadratic, self._cost[:-1] * cost_scale, -matrix[:, :-1].sorted_indices(), constants, cones)
+        problem = (quadratic, cost[:-1] * cost_scale, -matrix[:, :-1].sorted_indices(), constants, self._cones_of(kept))
         return Solver(clarabel.DefaultSolver(*problem, _settings(quick)), constants, kept)
+
+    def restated(
+        self, quadratic: FloatArray, linear: FloatArray, weights: FloatArray, constants: FloatArray, kept: BoolArray
+    ) -> "Solver":
+        """Over other variables u: the least ½ uᵀ quadratic u + linear · u, where the rows are weights u + constants.
+
+        Only the `kept` rows count, which must be whole cones.
+        """
+        cost = (sparse.csc_matrix(np.triu(quadratic)), linear)
+        constraints = (sparse.csc_matrix(-weights[kept]), constants[kept], self._cones_of(kept))
+        return Solver(clarabel.DefaultSolver(*cost, *constraints, _settings(quick=False)), constants[kept], kept)
+
+    def assembled(self) -> tuple[sparse.csc_matrix, FloatArray]:
+        """The rows as [row, variable], and the cost. Both have the constants as a last column."""
+        finished = self._finished()
+        return finished.matrix, finished.cost
 
     def broken(self, values: FloatArray) -> BoolArray:
         """[row]: whether a solution breaks its constraint. That is meant for rows of `non_negative` and `within`."""
-        assert self._matrix is not None
-        expressions = self._matrix @ np.append(values, 1.0)
-        first_rows = np.array([cone.first_row for cone in self._cones])
-        # In both kinds of cone, the first row must be at least the length of the others, of which there may be none.
-        firsts = expressions[first_rows]
-        expressions[first_rows] = 0.0
-        lengths = np.sqrt(np.add.reduceat(expressions**2, first_rows))
-        return np.repeat(firsts < lengths, np.diff(first_rows, append=self.row_count))
+        return self.shortfall(self._finished().matrix @ np.append(values, 1.0)) > 0
 
-    def _assemble(self) -> tuple[sparse.csc_matrix, FloatArray]:
-        """The constraints and the cost. Weights in a column that repeats add up."""
+    def shortfall(self, expressions: FloatArray) -> FloatArray:
+        """[row]: by how much these values of the rows break their constraint, unless that is a semidefinite one."""
+        _, _, first_rows, is_equation = self._finished()
+        # In an inequality, the first row must be at least the length of the others, of which there may be none.
+        firsts = expressions[first_rows]
+        squares = expressions**2
+        squares[first_rows] = 0.0
+        lengths = np.sqrt(np.add.reduceat(squares, first_rows))
+        by_cone = np.where(is_equation, np.abs(firsts), lengths - firsts)
+        return np.repeat(by_cone, np.diff(first_rows, append=self.row_count))
+
+    def _cones_of(self, kept: BoolArray) -> list[Any]:
+        cones = compress(self._cones, kept[self._finished().first_rows].tolist())
+        return [getattr(clarabel, cone.kind)(cone.size) for cone in cones]
+
+    def _finished(self) -> _Assembled:
+        if self._assembled is None:
+            self._assembled = self._assemble()
+            self._entries = []
+            self._costs = []
+        return self._assembled
+
+    def _assemble(self) -> _Assembled:
+        """Weights in a column that repeats add up."""
         rows = np.concatenate([entry.rows for entry in self._entries])
         columns = np.concatenate([entry.columns for entry in self._entries])
         weights = np.concatenate([entry.weights for entry in self._entries])
@@ -192,7 +230,9 @@ class Program:
         cost = np.zeros(width)
         for term in self._costs:
             np.add.at(cost, term.columns, term.weights)
-        return matrix, cost
+        first_rows = np.array([cone.first_row for cone in self._cones])
+        is_equation = np.array([cone.kind == "ZeroConeT" for cone in self._cones])
+        return _Assembled(matrix, cost, first_rows, is_equation)
 
     def _add(self, expression: Affine, kind: str, size: int, rows_each: int | None = None) -> IntArray:
         """Adds a row for each entry of `expression`, to lie in cones of this kind, and returns the rows' numbers."""
@@ -224,9 +264,8 @@ class Solver:
 def run_clarabel(prepared: Any) -> ConicSolution:
     answer = prepared.solve()
     status = str(answer.status).removeprefix("Almost")
-    return ConicSolution(
-        {"Solved": "solved", "PrimalInfeasible": "infeasible"}.get(status, "failed"), np.array(answer.x)
-    )
+    outcome = {"Solved": "solved", "PrimalInfeasible": "infeasible"}.get(status, "failed")
+    return ConicSolution(outcome, np.array(answer.x), np.array(answer.z))
 
 
 def _settings(quick: bool) -> Any:

@@ -18,7 +18,7 @@ _CLEARLY_INEXACT_RATIO = 1e-4
 _CLEAR_EXCESS = 1.0
 _NEAR = 10.0
 """How close to a limit the grid must come for a quick solve to heed it, on the scale of `markets.limits.security`."""
-QUICK_SOLVES = 3
+_QUICK_SOLVES = 3
 """How many a step may try, each with more limits, before it solves the relaxation in full."""
 _MAX_ROUNDS = 15
 _ROWS_A_ROUND = 60
@@ -67,32 +67,40 @@ class Dispatcher:
         return ConverterDispatch(set_points, reading, status, relaxed.eigenvalue_ratio, corrected)
 
     def _relax(self, load_kva: ComplexArray) -> Relaxed:
-        """Solves the relaxation, if possible with only the limits that matter. Most are far off, and slow the solver.
+        if not self.relaxation:
+            return Relaxed("not radial", self.converters.idle)
+        idle = self.security.grid.solve(load_kva.real.copy(), load_kva.imag.copy())
+        by_phase_kva = idle.p_kw + 1j * idle.q_kvar
+        return self._short_cut(self.relaxation, load_kva, by_phase_kva) or self.relaxation.solve(by_phase_kva)
+
+    def _short_cut(self, relaxation: Relaxation, load_kva: ComplexArray, by_phase_kva: ComplexArray) -> Relaxed | None:
+        """What solving the relaxation in full would give, if there is a quicker way to know it."""
+        at_rank_one = relaxation.solve_at_rank_one(by_phase_kva)
+        return at_rank_one or self._with_near_limits(relaxation, load_kva, by_phase_kva)
+
+    def _with_near_limits(
+        self, relaxation: Relaxation, load_kva: ComplexArray, by_phase_kva: ComplexArray
+    ) -> Relaxed | None:
+        """Solves with only the limits that matter. Most are far off, and slow the solver.
 
         Leaving limits out can only lower the losses. So an answer that holds them all the same is the best with
         them too, and where there is no answer without them there is none with them.
         """
         security = self.security
         converters = self.converters
-        if not self.relaxation:
-            return Relaxed("not radial", converters.idle)
-        idle = security.grid.solve(load_kva.real.copy(), load_kva.imag.copy())
-        by_phase_kva = idle.p_kw + 1j * idle.q_kvar
         watched = security.read(load_kva).excess > -_NEAR
-        for _ in range(QUICK_SOLVES):
-            relaxed = self.relaxation.solve(by_phase_kva, watched)
+        for _ in range(_QUICK_SOLVES):
+            relaxed = relaxation.solve(by_phase_kva, watched)
             if relaxed.status == "infeasible":
                 return relaxed
             if relaxed.status == "failed":
-                break
+                return None
             reading = security.read(load_kva + converters.by_node(converters.realised(relaxed.set_points)))
             if not relaxed.missed:
-                if _is_conclusive(relaxed, reading):
-                    return relaxed
-                break
+                return relaxed if _is_conclusive(relaxed, reading) else None
             watched[list(relaxed.missed)] = True
             watched |= reading.excess > -_NEAR
-        return self.relaxation.solve(by_phase_kva)
+        return None
 
 
 def _is_conclusive(relaxed: Relaxed, reading: Reading) -> bool:
@@ -175,5 +183,5 @@ def _least_excess(
         program.non_negative(expression)
     program.add_cost(worst + excess.sum() * _OTHER_ROWS_WEIGHT)
     is_move = np.isin(np.arange(program.size), moves.columns)
-    status, values = program.solver(curvature=np.where(is_move, _STAY_WEIGHT, 0.0)).solve()
+    status, values, _ = program.solver(curvature=np.where(is_move, _STAY_WEIGHT, 0.0)).solve()
     return converters.realised(power.value(values)) if status == "solved" else latest

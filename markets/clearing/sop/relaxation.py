@@ -6,11 +6,12 @@ and no dispatch has lower losses.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from grid.arrays import BoolArray, ComplexArray, IntArray
+from grid.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from grid.balanced.branch_rows import AMPERE, KW
 from grid.linearisation import Equations
 from grid.three_phase.circuit import SEQUENCES
@@ -18,6 +19,8 @@ from grid.three_phase.radial import Tree, TreeSection
 from markets.clearing.sop.converters import Converters
 from markets.limits.security import UNIT_PU, Security
 from markets.solvers.conic import Affine, Program, Solver
+from markets.solvers.matrix_tree import ROOT, MatrixTree
+from markets.solvers.rank_one import RankOneSolver
 
 MARGIN = 0.1
 """How far inside the limits a dispatch aims, on the scale of `markets.limits.security`."""
@@ -37,19 +40,20 @@ class Relaxed:
     set_points: ComplexArray
     eigenvalue_ratio: float = np.nan
     """|λ₂ / λ₁|, the largest over the sections."""
-    loss_kw: float = np.nan
-    """In the grid and the converters."""
     missed: tuple[int, ...] = ()
     """The limits that were not watched and that the solution breaks, as rows of `Security`."""
 
 
 @dataclass(frozen=True)
 class _Voltage:
-    """v vᴴ at a bus, and v itself where no decision can change it."""
+    """v vᴴ at a bus."""
 
     rows: IntArray
     squared: Affine
-    fixed: ComplexArray | None
+    block: int
+    """The matrix on whose x the voltage depends; `ROOT` where no decision can change it."""
+    per_state: ComplexArray
+    """v is this times that x."""
 
 
 class Relaxation:
@@ -65,22 +69,24 @@ class Relaxation:
         """For each row of the program that holds a limit: that limit's row in `security`."""
         self._latest: tuple[list[int], Solver] | None = None
         """The rows that the last quick solver left out, and that solver. Most steps watch the same limits."""
-        self._matrices: list[Affine] = []
+        self._matrices = MatrixTree(program)
         self._losses: list[Affine] = []
         self._surplus: dict[int, list[Affine]] = {}
         """By bus row: the powers that arrive there. They add up to its load."""
-        inner = _Voltage(tree.inner_rows, _outer(tree.inner_voltage), tree.inner_voltage)
+        inner = _Voltage(tree.inner_rows, _outer(tree.inner_voltage), ROOT, tree.inner_voltage[:, None])
         voltage_at = dict.fromkeys(tree.inner_rows.tolist(), inner)
         for section in tree.sections:
             below = self._add_section(section, voltage_at[section.above[0]], is_source=section is tree.sections[0])
             voltage_at |= dict.fromkeys(section.below.tolist(), below)
-            if below.fixed is None:
+            if below.block != ROOT:
                 self._limit_voltage(below)
         for rows, admittance in tree.shunts:
             drawn = voltage_at[rows[0]].squared.between(np.eye(len(rows)), admittance).diagonal()
             self._arrives(rows, drawn * -1)
             self._losses.append(drawn.real.sum())
+        first_control = program.size
         self._set_points = self._add_converters()
+        self._controls = np.arange(first_control, program.size)
         for loss in self._losses:
             program.add_cost(loss)
         self._rows = np.array([row for row in self._surplus if row not in tree.inner_rows])
@@ -92,28 +98,38 @@ class Relaxation:
 
         With `watched`, by row of `Security`, it is a quick solve that heeds only those limits.
         """
-        base_kva = self._equations.base_kva
-        load = load_kva[self._rows]
-        shift = np.zeros(self._program.row_count)
-        shift[self._balance_rows] = np.column_stack([load.real, load.imag]) / -base_kva
         if watched is None:
             without = []
             solver = self._program.solver(cost_scale=_COST_SCALE)
         else:
             without = [row for row, limit in self._limit_of_row.items() if not watched[limit]]
             solver = self._quick_solver(without)
-        status, values = solver.solve(shift)
+        status, values, _ = solver.solve(self._shift(load_kva))
         if status != "solved":
             return Relaxed(status, self._converters.idle)
-        eigenvalues = [np.sort(np.abs(np.linalg.eigvalsh(matrix.value(values)))) for matrix in self._matrices]
         broken = self._program.broken(values)
-        return Relaxed(
-            status,
-            self._set_points.value(values) * base_kva,
-            eigenvalue_ratio=max((each[-2] / each[-1] for each in eigenvalues), default=0.0),
-            loss_kw=sum(float(loss.value(values)) for loss in self._losses) * base_kva,
-            missed=tuple(self._limit_of_row[row] for row in without if broken[row]),
-        )
+        missed = tuple(self._limit_of_row[row] for row in without if broken[row])
+        return Relaxed(status, self._set_points_kva(values), self._matrices.eigenvalue_ratio(values), missed)
+
+    def solve_at_rank_one(self, load_kva: ComplexArray) -> Relaxed | None:
+        """The same optimum under all limits, many times sooner. None unless it is proved to have rank one."""
+        values = self._rank_one_solver.solve(self._shift(load_kva))
+        return None if values is None else Relaxed("solved", self._set_points_kva(values), eigenvalue_ratio=0.0)
+
+    @cached_property
+    def _rank_one_solver(self) -> RankOneSolver:
+        limits = np.array(list(self._limit_of_row), np.int64)
+        return RankOneSolver(self._matrices, self._balance_rows.ravel(), self._controls, limits)
+
+    def _shift(self, load_kva: ComplexArray) -> FloatArray:
+        """[row of the program]: what the load takes from each balance."""
+        load = load_kva[self._rows]
+        shift = np.zeros(self._program.row_count)
+        shift[self._balance_rows] = np.column_stack([load.real, load.imag]) / -self._equations.base_kva
+        return shift
+
+    def _set_points_kva(self, values: FloatArray) -> ComplexArray:
+        return self._set_points.value(values) * self._equations.base_kva
 
     def _quick_solver(self, without: list[int]) -> Solver:
         if self._latest is None or self._latest[0] != without:
@@ -134,21 +150,18 @@ class Relaxation:
             power = program.variables(count) + program.variables(count) * 1j
             self._arrives(section.above, power * -1)
             self._arrives(section.below, power)
-            fixed = None if top.fixed is None else ratio @ picks @ top.fixed
-            return _Voltage(section.below, top.squared.between(ratio @ picks, ratio @ picks), fixed)
+            scaling = ratio @ picks
+            return _Voltage(section.below, top.squared.between(scaling, scaling), top.block, scaling @ top.per_state)
 
-        if top.fixed is None:
+        if top.block == ROOT:  # A given v vᴴ has rank one, and would leave the cone no interior; so x starts with a 1.
+            basis = picks @ top.per_state
+            link = np.ones((1, 1), complex)
+        else:
             basis = _basis(size)
-            matrix = program.semidefinite(size + count)
-            to_basis = basis.conj().T @ picks
-            program.hermitian_zero(matrix[:size, :size] - top.squared.between(to_basis, to_basis))
-        else:  # A given v vᴴ has rank one, and would leave the cone no interior; so x starts with a plain 1.
-            basis = (picks @ top.fixed)[:, None]
-            matrix = program.semidefinite(1 + count)
-            program.zero(matrix[0, 0].real - 1.0)
-        self._matrices.append(matrix)
+            link = basis.conj().T @ picks @ top.per_state
+        block = self._matrices.add(top.block, link, count)
         to_phases = block_diag(basis, _basis(count))
-        state = matrix.between(to_phases, to_phases)
+        state = self._matrices.blocks[block].matrix.between(to_phases, to_phases)
         # For rows L and R that give a voltage and a current from x, the diagonal of L · x xᴴ · Rᴴ is their power.
         voltage_above, current_below = np.vsplit(np.eye(size + count), [size])
         taken = state.between(voltage_above, section.current_above).diagonal()
@@ -159,7 +172,8 @@ class Relaxation:
             self._losses.append((taken.sum() - delivered.sum()).real)
         program.add_cost(state[size:, size:].diagonal().real * _CURRENT_COST_PU)
         self._limit_flows(section, state, np.vstack([voltage_above, section.voltage_below]))
-        return _Voltage(section.below, state.between(section.voltage_below, section.voltage_below), None)
+        squared = state.between(section.voltage_below, section.voltage_below)
+        return _Voltage(section.below, squared, block, section.voltage_below @ to_phases)
 
     def _limit_flows(self, section: TreeSection, state: Affine, voltages: ComplexArray) -> None:
         """Keeps the current or power at both ends of each branch within its rating: (38)–(41)."""

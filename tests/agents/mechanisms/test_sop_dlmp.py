@@ -13,6 +13,7 @@ from markets.clearing.dlmp import PARTS, Pricing, set_prices
 from markets.clearing.sop import dispatch as sop_dispatch
 from markets.clearing.sop.converters import Converters
 from markets.clearing.sop.dispatch import Dispatcher
+from markets.clearing.sop.relaxation import Relaxation
 from markets.limits.security import Security
 from markets.planning.demand import Demand
 from markets.planning.least_cost import plan_devices
@@ -109,11 +110,13 @@ def test_an_inexact_relaxation_is_not_trusted():
 
 def in_full(monkeypatch, security, kva_at_3):
     with monkeypatch.context() as patch:
-        patch.setattr(sop_dispatch, "QUICK_SOLVES", 0)
+        patch.setattr(Dispatcher, "_short_cut", lambda *problem: None)
         return dispatch(security, kva_at_3)[0]
 
 
-@pytest.mark.parametrize("near", [10.0, -np.inf], ids=["near limits watched", "no limit watched at first"])
+@pytest.mark.parametrize(
+    "near", [None, 10.0, -np.inf], ids=["at rank one", "near limits watched", "no limit watched at first"]
+)
 @pytest.mark.parametrize(
     ("limits", "kva_at_3"),
     [
@@ -126,11 +129,14 @@ def in_full(monkeypatch, security, kva_at_3):
     ],
     ids=["free", "current", "infeasible", "low voltage", "inexact", "unbalance"],
 )
-def test_leaving_far_limits_out_changes_no_dispatch(monkeypatch, near, limits, kva_at_3):
-    monkeypatch.setattr(sop_dispatch, "_NEAR", near)
+def test_no_short_cut_changes_the_dispatch(monkeypatch, near, limits, kva_at_3):
+    if near is not None:
+        monkeypatch.setattr(Relaxation, "solve_at_rank_one", lambda *problem: None)
+        monkeypatch.setattr(sop_dispatch, "_NEAR", near)
     quick = dispatch(streets(**limits), kva_at_3)[0]
     full = in_full(monkeypatch, streets(**limits), kva_at_3)
     assert (quick.relaxation, quick.corrected) == (full.relaxation, full.corrected)
+    assert (quick.eigenvalue_ratio == 0) == (near is None and full.relaxation == "exact")
     assert quick.reading.state.supply_kw == pytest.approx(full.reading.state.supply_kw, abs=1e-3)
     np.testing.assert_allclose(quick.reading.state.vm_pu, full.reading.state.vm_pu, atol=2e-4)
 
@@ -144,6 +150,7 @@ def test_a_dispatch_does_not_depend_on_the_one_before():
 
 def test_the_full_solve_stands_in_for_a_quick_one_that_fails(monkeypatch):
     full = in_full(monkeypatch, streets(), [16, 3, 3])
+    monkeypatch.setattr(Relaxation, "solve_at_rank_one", lambda *problem: None)
     monkeypatch.setattr(conic, "_QUICK_TOLERANCE", 0.0)
     np.testing.assert_array_equal(dispatch(streets(), [16, 3, 3])[0].set_points, full.set_points)
 
@@ -168,7 +175,7 @@ def test_a_converter_with_a_dead_end_stays_idle():
 
 
 @pytest.mark.parametrize(("scenario", "first_case"), [("ieee33-sop", 1), ("ieee123-sop", 5)])
-def test_converters_clear_25_evs_a_phase_but_not_50(simulate, scenario, first_case):
+def test_converters_clear_25_evs_a_phase_but_not_50(simulate, monkeypatch, scenario, first_case):
     for case, cleared in ((first_case, True), (first_case + 2, False)):
         run = simulate(scenario, case=str(case), mechanism="none")
         steps, buses = run.table("steps"), run.table("buses")
@@ -178,9 +185,15 @@ def test_converters_clear_25_evs_a_phase_but_not_50(simulate, scenario, first_ca
         load_kva = np.zeros(grid.node_count, complex)
         load_kva[grid.nodes_at(now.bus.tolist(), now.phase.tolist())] = now.p_kw + 1j * now.q_kvar
         converters = Converters.on(grid, grid.circuit.soft_open_points)
-        result = Dispatcher(Security(grid, (0.95, 1.05), 2.0), converters, np.flatnonzero(load_kva)).dispatch(load_kva)
+        dispatcher = Dispatcher(Security(grid, (0.95, 1.05), 2.0), converters, np.flatnonzero(load_kva))
+        result = dispatcher.dispatch(load_kva)
         assert result.relaxation == ("exact" if cleared else "infeasible")
         assert result.reading.state.loading_percent.max() <= 100 if cleared else result.reading.worst > 10
+        if cleared:
+            monkeypatch.setattr(dispatcher, "_short_cut", lambda *problem: None)
+            full = dispatcher.dispatch(load_kva)
+            assert result.eigenvalue_ratio == 0 < full.eigenvalue_ratio < 1e-6
+            assert result.reading.state.supply_kw == pytest.approx(full.reading.state.supply_kw, abs=1e-3)
 
 
 def test_case_4_holds_every_limit_and_opendss_agrees(simulate):
