@@ -41,6 +41,8 @@ def measure() -> list[Figure]:
             _Case("A one-day run of `suburb`", ("run", "suburb", *one_day), _MOST_FOR_A_DAY),
             _Case("`list`", ("list",), _MOST_FOR_AN_ANSWER),
             _Case("A mistyped setting", ("run", "suburb", "--set", "devices.ev.shar=1"), _MOST_FOR_AN_ANSWER, 2),
+            _Case("A mistyped network", ("run", "suburb", "--grid", "dutch-vl"), _MOST_FOR_AN_ANSWER, 2),
+            _Case("A mistyped `--vary`", ("sweep", "suburb", "--vary", "devices.ev.shar=0,1"), _MOST_FOR_AN_ANSWER, 2),
         )
         commands = [(_LIBRARIES, 0), *((("-m", "decongest", *case.words), case.status) for case in cases)]
         # The commands take turns, so that all meet the same load. The first round fills Python's and Numba's caches.

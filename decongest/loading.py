@@ -10,16 +10,24 @@ from types import ModuleType
 from typing import Any
 
 SELDOM_USED = (
+    # These three bring SciPy and NetworkX, and Mesa searches every loaded module many times over as it loads.
+    "mesa.experimental",
+    "mesa.space",
+    "mesa.discrete_space",
+    "numpy.f2py",
+    "numpy.testing",
+    "yaml",
     "pandapower.estimation",  # With it comes scipy.stats.
     "openpyxl",
     "xlsxwriter",
     "pvlib.iotools",  # With it come requests and h5py.
     "pvlib.clearsky",
+    "pvlib.ivtools.sde",
     "pvlib.location",
     "pvlib.modelchain",
     "pvlib.spectrum",  # With it comes scipy.integrate.
 )
-"""What pandapower and pvlib import at their start, though it is slow to load and few runs have a use for it."""
+"""What the libraries import at their start, though it is slow to load and few runs have a use for it."""
 
 
 def defer_seldom_used() -> None:

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from agents.errors import InputError
-from decongest.cli.options import Force, Load, Out, takes_scenario
+from decongest.cli.options import Force, Load, Out, refuse_unknown_network, takes_scenario
 from decongest.loading import collector_paused
 
 
@@ -22,6 +22,7 @@ def compare(
 ) -> None:
     """Run a scenario under several mechanisms, and set each against the first."""
     scenario = load(mechanism=mechanism[0] if mechanism else None)
+    refuse_unknown_network(scenario)
     mechanisms = mechanism or [scenario.mechanism]
     if mechanisms == ["none"]:
         raise InputError("there is nothing to compare none with; add a mechanism, such as -m none -m lfsa")

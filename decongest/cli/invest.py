@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Exit, Option
 
 from decongest.cli.interruption import told_how_to_go_on
-from decongest.cli.options import Load, Out, takes_scenario
+from decongest.cli.options import Load, Out, refuse_unknown_network, takes_scenario
 from decongest.loading import collector_paused
 
 _LINE_WIDTH = 110
@@ -31,6 +31,8 @@ def invest(
 ) -> None:
     """Find when a growing grid must be reinforced under each mechanism, and what waiting is worth."""
     scenario = load(mechanism=mechanism[0] if mechanism else None)
+    if grids is None:
+        refuse_unknown_network(scenario)
 
     with collector_paused():
         from decongest.cli.display import print_notes, print_table, progress_bar

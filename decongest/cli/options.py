@@ -69,6 +69,13 @@ def parse_value(text: str) -> Any:
         return text
 
 
+def refuse_unknown_network(scenario: Scenario) -> None:
+    """Building the network would say the same, but only after the slow imports."""
+    from scenarios.network_names import check_network_name
+
+    check_network_name(scenario.grid.network)
+
+
 def takes_scenario(command: Callable[..., None]) -> Callable[..., None]:
     """Gives a command the shared options. Its first parameter gets a function that loads the scenario."""
     shared = list(inspect.signature(_settings_from, eval_str=True).parameters.values())

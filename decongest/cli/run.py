@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from decongest.cli.interruption import told_how_to_go_on
-from decongest.cli.options import Force, Load, Mechanism, Out, takes_scenario
+from decongest.cli.options import Force, Load, Mechanism, Out, refuse_unknown_network, takes_scenario
 from decongest.loading import collector_paused
 
 
@@ -19,6 +19,7 @@ def run(
 ) -> None:
     """Run a scenario, and write a run folder."""
     scenario = load(mechanism=mechanism)
+    refuse_unknown_network(scenario)
 
     with collector_paused():
         from decongest.cli.display import print_summary, progress_bar

@@ -7,7 +7,7 @@ from typer import Exit, Option
 
 from agents.errors import InputError
 from decongest.cli.interruption import told_how_to_go_on
-from decongest.cli.options import Load, Out, parse_value, split_setting, takes_scenario
+from decongest.cli.options import Load, Out, parse_value, refuse_unknown_network, split_setting, takes_scenario
 from decongest.loading import collector_paused
 
 
@@ -34,6 +34,8 @@ def sweep(
         listed = parse_value(f"[{text}]")
         varied[key] = listed if isinstance(listed, list) else [parse_value(each.strip()) for each in text.split(",")]
     scenario = load(mechanism=mechanism[0] if mechanism else None)
+    for values in _each_value_once(varied):  # Refuses a mistyped key or value now, before the slow imports.
+        refuse_unknown_network(scenario.with_settings(values))
 
     with collector_paused():
         from decongest.cli.display import print_notes, print_table, print_warnings, progress_bar
@@ -60,3 +62,11 @@ def sweep(
         print(f"error: {run.folder}: {run.error}", file=sys.stderr)
     if len(failed):
         raise Exit(2 if len(failed) == len(results.runs) and failed.error.str.startswith("InputError").all() else 1)
+
+
+def _each_value_once(varied: dict[str, list[Any]]) -> list[dict[str, Any]]:
+    """The sweep's first combination, and those that differ from it in one setting."""
+    if not all(varied.values()):
+        return []
+    first = {key: values[0] for key, values in varied.items()}
+    return [first, *(first | {key: value} for key, values in varied.items() for value in values[1:])]

@@ -1,7 +1,10 @@
 """A run's weather and prices, from the scenario's files or from the reference data."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,11 +15,11 @@ from scenarios.build import reference_data
 from scenarios.build.solar import pv_yield
 from scenarios.input_settings import WeatherSettings
 from scenarios.inventory import record
-from scenarios.readers.prices import read_prices
-from scenarios.readers.weather import Place, read_weather
-from scenarios.readers.weather.solar_noon import hours_after_solar_noon
 from scenarios.schema import ScenarioSettings
 from scenarios.series import Series
+
+if TYPE_CHECKING:  # Readers compile many patterns, so each loads when it has a file.
+    from scenarios.readers.weather import Place
 
 _DE_BILT = (52.1, 5.18)
 _MOST_HOURS_OFF_NOON = 0.4
@@ -42,6 +45,8 @@ def weather_of(scenario: ScenarioSettings, timeline: Timeline, notes: list[str])
         means = f"{values[0].mean():.3g} °C, {values[1].mean():.3g} W/m²"
         record("weather", source=reference_data.REFERENCE_WEATHER, resolution="60 min", mean=means)
     else:
+        from scenarios.readers.weather import read_weather
+
         temperature, irradiance, place = read_weather(settings, timeline, notes)
         assert temperature is not None
         if irradiance is None:
@@ -75,6 +80,8 @@ def _reference_weather(settings: WeatherSettings, timeline: Timeline) -> tuple[S
 
 def _note_a_sun_out_of_time(sun: Series, place: Place | None, settings: WeatherSettings, notes: list[str]) -> None:
     """A wrong clock or place moves solar power to other hours, and nothing else would show it."""
+    from scenarios.readers.weather.solar_noon import hours_after_solar_noon
+
     longitude = (place or _DE_BILT)[1] if settings.longitude is None else settings.longitude
     late_hours = hours_after_solar_noon(sun, longitude)
     if late_hours is not None and abs(late_hours) > _MOST_HOURS_OFF_NOON:
@@ -106,6 +113,8 @@ def prices_of(
 ) -> FloatArray:
     settings = scenario.prices
     if settings.file:
+        from scenarios.readers.prices import read_prices
+
         series = read_prices(settings, scenario.currency, scenario.time_zone, notes)
         return series.for_run(timeline, settings, notes).on(timeline, notes)
     if settings.daily_per_kwh:

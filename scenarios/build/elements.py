@@ -13,8 +13,9 @@ from agents.errors import InputError
 from agents.runtime.timeline import Timeline
 from grid.arrays import FloatArray
 from scenarios.inventory import counted
+from scenarios.network_names import is_simbench_code
 from scenarios.readers.opendss import StatedElements
-from scenarios.readers.simbench_grids import SimbenchProfiles, is_simbench_code
+from scenarios.readers.simbench_grids import SimbenchProfiles
 from scenarios.schema import ScenarioSettings
 
 _UNRATED_KA = 100.0  # Test cases give a huge rating for none.

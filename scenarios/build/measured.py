@@ -15,8 +15,6 @@ from agents.world.inputs import Trips
 from grid.arrays import BoolArray, FloatArray
 from scenarios.input_settings import LoadSettings
 from scenarios.inventory import counted, some_of
-from scenarios.readers.load import read_load
-from scenarios.readers.sessions import read_sessions
 from scenarios.schema import ScenarioSettings
 from scenarios.series import at_same_clock_s, days_ahead, utc_text
 
@@ -31,6 +29,8 @@ class MeterProfiles(dict[str, FloatArray]):
 
 
 def measured_profiles(scenario: ScenarioSettings, timeline: Timeline, notes: list[str]) -> MeterProfiles:
+    from scenarios.readers.load import read_load  # Readers compile many patterns, so each loads when it has a file.
+
     settings = scenario.households.load
     source = Path(str(settings.file)).name
     profiles = MeterProfiles()
@@ -103,6 +103,8 @@ def profile_name(meter: str) -> str:
 
 def measured_sessions(scenario: ScenarioSettings, timeline: Timeline, notes: list[str]) -> pd.DataFrame:
     """`car`, `arrival`, `departure` as steps, and `energy_kwh`. Sessions that meet within a step become one."""
+    from scenarios.readers.sessions import read_sessions
+
     settings = scenario.households.ev_sessions
     sessions = read_sessions(settings, scenario.time_zone, notes)
     if "ev" not in scenario.devices:

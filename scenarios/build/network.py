@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from agents.errors import InputError
-from agents.runtime.registry import suggest
 from agents.runtime.timeline import Timeline
 from agents.world.inputs import Trips
 from grid.arrays import FloatArray
@@ -21,18 +20,19 @@ from scenarios.build.elements import circuit_elements, pandapower_elements
 from scenarios.build.measured import measured_profiles, measured_sessions, profile_name, with_cars, with_meters
 from scenarios.build.placement import place_sites
 from scenarios.inventory import counted, record
+from scenarios.network_names import is_simbench_code, unknown_network
 from scenarios.problems import refuse
 from scenarios.readers.cgmes import read_cgmes
 from scenarios.readers.households import read_households
 from scenarios.readers.matpower import read_matpower
-from scenarios.readers.named_networks import BUILT_IN, built_in_network
+from scenarios.readers.named_networks import built_in_network
 from scenarios.readers.network_formats import network_format
 from scenarios.readers.opendss import OpenDssScript
 from scenarios.readers.pandapower_controllers import regulators_of
 from scenarios.readers.pandapower_file import read_pandapower
 from scenarios.readers.pandapower_repairs import repair
 from scenarios.readers.pandapower_tables import labels_of, quiet_pandapower
-from scenarios.readers.simbench_grids import is_simbench_code, read_simbench_folder, simbench_network
+from scenarios.readers.simbench_grids import read_simbench_folder, simbench_network
 from scenarios.readers.tables.table import plain
 from scenarios.schema import ScenarioSettings
 
@@ -197,5 +197,4 @@ def _pandapower_network(name: str, file_format: str | None, taps_move: bool, not
         return simbench_network(name), "SimBench"
     if (net := built_in_network(name)) is not None:
         return net, "built into pandapower"
-    choices = suggest(name, [*networks.shipped_networks(), *BUILT_IN])
-    raise InputError(f"grid.network = {name!r} is not a file, a SimBench code or a network's name. {choices}")
+    raise unknown_network(name)

@@ -1,7 +1,6 @@
 """SimBench's grids, by code or from a folder of its CSV files, and their profiles on the steps of a run."""
 
 import difflib
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
@@ -36,10 +35,6 @@ _NEEDED_COLUMNS = {
     "Storage": ("id", "node", "profile", "pStor", "qStor"),
 }
 _WITHOUT_PROFILES = "set households.simbench_profiles = false to run without them"
-
-
-def is_simbench_code(name: str) -> bool:
-    return bool(re.fullmatch(r"\d-[A-Za-z_]+-[\w.-]*", name))
 
 
 def simbench_network(code: str) -> pp.pandapowerNet:

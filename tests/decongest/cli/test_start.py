@@ -71,6 +71,13 @@ def loaded_by(*words):
         ("run ieee33-sop --set grid.options.x=1", 2, "grid.options.x = 1 is not a setting"),
         ("compare suburb -m none -m dlmp -m lsfa", 2, "Did you mean 'lfsa'?"),
         ("sweep suburb --set devices.ev.share=2", 2, "it should be less than or equal to 1"),
+        ("sweep suburb --vary devices.ev.shar=0,1", 2, "Did you mean 'share'?"),
+        ("sweep suburb --vary seed=1,2 --vary devices.ev.share=0,2", 2, "it should be less than or equal to 1"),
+        ("sweep suburb -m none -m lsfa", 2, "Did you mean 'lfsa'?"),
+        ("sweep suburb --vary grid.network=suburb,dutch-vl", 2, "Did you mean 'dutch-lv'?"),
+        ("run suburb --grid dutch-vl", 2, "Did you mean 'dutch-lv'?"),
+        ("compare suburb --grid case33wb", 2, "Did you mean 'case33bw'?"),
+        ("invest suburb --grid dutch-vl", 2, "is not a file, a SimBench code or a network's name"),
         ("check suburb --set dayz=1 --set days=0", 2, "2 problems"),
     ],
 )
@@ -87,6 +94,7 @@ def test_a_run_loads_only_what_it_uses(tmp_path):
     mechanisms = {name for name in modules if name.startswith("agents.mechanisms.")}
     assert mechanisms == {"agents.mechanisms.base", "agents.mechanisms.baselines"}
     assert not {"scipy.signal", "scipy.stats", "demandlib", "highspy", "pulp", "clarabel", "requests"} & modules
+    assert not {"scenarios.readers.prices", "scenarios.readers.weather", "scenarios.readers.load"} & modules
     assert waiting == set(SELDOM_USED)  # Else one of those is gone from its library, or is used after all.
 
 
