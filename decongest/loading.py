@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import Any
 
 SELDOM_USED = (
-    # These three bring SciPy and NetworkX, and Mesa searches every loaded module many times over as it loads.
+    # These three bring SciPy and NetworkX early. That slows Mesa, which searches every loaded module as it loads.
     "mesa.experimental",
     "mesa.space",
     "mesa.discrete_space",
@@ -23,6 +23,7 @@ SELDOM_USED = (
     "pvlib.iotools",  # With it come requests and h5py.
     "pvlib.clearsky",
     "pvlib.ivtools.sde",
+    "pvlib.ivtools.sdm",
     "pvlib.location",
     "pvlib.modelchain",
     "pvlib.spectrum",  # With it comes scipy.integrate.

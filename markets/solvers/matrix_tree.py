@@ -29,7 +29,7 @@ class MatrixTree:
         self.blocks: list[Block] = []
         """Each comes after its parent."""
         self.rows: list[int] = []
-        """The program's rows that keep the matrices semidefinite and linked. Those of linked vectors hold them all."""
+        """The program's rows that keep the matrices semidefinite and linked. Each x xᴴ of linked vectors holds them."""
 
     def add(self, parent: int, link: ComplexArray, new_entries: int) -> int:
         """Adds a matrix to the program, and returns its place in `blocks`."""

@@ -58,6 +58,7 @@ class RankOneSolver:
         point = unknowns.start
         multipliers = np.zeros(len(shift))
         heeded = self._always_heeded
+        was_feasible = False
         for _ in range(_MAX_ROUNDS):
             step = self._step(point, multipliers, heeded, shift)
             if step is None:
@@ -70,6 +71,9 @@ class RankOneSolver:
             is_feasible = shortfall[~self._is_of_tree].max() <= _RESIDUAL
             if is_feasible and self._cost @ values - self._bound(multipliers, shift) <= _GAP:
                 return values[:-1]
+            if is_feasible and was_feasible:  # It has settled where there is no proof.
+                return None
+            was_feasible = is_feasible
         return None
 
     def _bound(self, multipliers: FloatArray, shift: FloatArray) -> float:

@@ -37,6 +37,19 @@ def test_a_point_that_is_only_stationary_is_not_returned():
     assert one_line(0.9, current_cost=-1.0) is None
 
 
+def test_a_program_without_matrices_is_solved_too():
+    """As on a grid whose lines are all too short to count."""
+    program = Program()
+    flow = program.variables()
+    control = program.variables()
+    equations = program.zero(flow + control - 3.0)
+    limits = program.non_negative(flow * -1 + 2.0)
+    program.non_negative(control)
+    program.add_cost(control)
+    solver = RankOneSolver(MatrixTree(program), equations, control.columns, limits)
+    assert solver.solve(np.zeros(program.row_count)) == pytest.approx([2.0, 1.0], abs=1e-6)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_the_least_cost_of_linked_matrices_is_clarabels(seed):
     random = np.random.default_rng(seed)

@@ -32,6 +32,10 @@ print(FileCreateError is xlsxwriter.workbook.FileCreateError, xlsxwriter.excepti
 print("Workbook" in dir(openpyxl), callable(pvlib.iotools.read_epw), hasattr(pvlib.location, "nothing"))
 from pvlib.spectrum import *
 print(callable(spectrl2))
+from mesa.experimental.devs.simulator import Simulator
+import mesa, numpy, yaml
+print(Simulator is mesa.experimental.devs.simulator.Simulator, mesa.space.SingleGrid(2, 3, False).height)
+print(yaml.safe_load("[1]"), callable(numpy.testing.assert_allclose))
 """
 LEAVES_A_FILE_OPEN = """
 import decongest
@@ -100,7 +104,9 @@ def test_a_run_loads_only_what_it_uses(tmp_path):
 
 def test_a_deferred_module_works_as_any_other():
     done = python(USING_WHAT_IS_DEFERRED)
-    assert done.stdout.splitlines() == ["False", "True True", "True True False", "True"], done.stderr
+    assert done.stdout.splitlines() == ["False", "True True", "True True False", "True", "True 3", "[1] True"], (
+        done.stderr
+    )
 
 
 def test_a_file_that_a_plug_in_leaves_open_is_written_at_the_exit(tmp_path):
