@@ -46,14 +46,19 @@ def _one_day() -> Figure:
     import decongest
     from markets.planning import interior_point, sparse_qp
     from markets.solvers import conic
+    from markets.solvers.rank_one import RankOneSolver
 
-    spent_s = {"Clarabel": 0.0, "the planner": 0.0}
+    spent_s = {"Clarabel": 0.0, "Newton's method": 0.0, "the planner": 0.0}
+
+    def unclaimed_s() -> float:
+        """A clock that skips the solvers' time, since one of them calls another."""
+        return time.process_time() - sum(spent_s.values())
 
     def timed(solver: str, solve: Callable[..., Any]) -> Callable[..., Any]:
         def timed_solve(*problem: Any) -> Any:
-            start = time.process_time()
+            start = unclaimed_s()
             answer = solve(*problem)
-            spent_s[solver] += time.process_time() - start
+            spent_s[solver] += unclaimed_s() - start
             return answer
 
         return timed_solve
@@ -66,6 +71,7 @@ def _one_day() -> Figure:
         run("loads the compiled code", mechanism="dynamic-tariff")
         with (
             mock.patch.object(conic, "run_clarabel", timed("Clarabel", conic.run_clarabel)),
+            mock.patch.object(RankOneSolver, "solve", timed("Newton's method", RankOneSolver.solve)),
             mock.patch.object(interior_point, "solve", timed("the planner", interior_point.solve)),
             mock.patch.object(sparse_qp, "solve", timed("the planner", sparse_qp.solve)),
         ):

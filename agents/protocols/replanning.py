@@ -12,10 +12,10 @@ from agents.parties.roles import AggregatorRole
 from agents.protocols.caps import Cap
 from agents.runtime.timeline import Day
 from grid.arrays import FloatArray
+from grid.threads import map_on_threads
 from markets.planning.least_cost import Plan, plan_devices
 from markets.planning.replanning import by_period, keeping, plan_cost
 from markets.planning.shared_limits import SharedLimits
-from markets.solvers.threads import solve_side_by_side
 from markets.tolerances import NEGLIGIBLE_KW
 
 
@@ -89,7 +89,7 @@ class Replanner(AggregatorRole):
             limits = SharedLimits(cap.shares[:, demand.nodes], room_kw, np.full(len(room_kw), penalty_per_kwh))
             return plan_devices(demand.model, price_per_kwh, self._sensitivity, limits, bills=demand.bills)
 
-        plans = solve_side_by_side(plan_for, caps)
+        plans = map_on_threads(plan_for, caps)
         for plan in plans:
             if not plan.solved:
                 self.port.note_solver_trouble("plan under a cap", "no plan found", fallback="the earlier plan")

@@ -1,6 +1,7 @@
 """Turns the journal's panels, which are filled step by step, into row groups that go entry by entry."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -142,7 +143,7 @@ def _bits(flags: NDArray[np.bool_]) -> pa.Buffer:
     return pa.py_buffer(np.packbits(flags, bitorder="little"))
 
 
-@compiled
+@partial(compiled, nogil=True)
 def _turn_and_round(by_step: Values, resolution: float, places: IntArray, by_entry: Values) -> None:
     """Fills the rows `places` of [entry, step] from the first rows of [step, entry]."""
     per_unit = 1 / resolution

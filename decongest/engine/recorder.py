@@ -1,8 +1,9 @@
 """Writes the journal to Parquet, one file for each table and local day."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from pathlib import Path
+from typing import TypeVar
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -17,6 +18,9 @@ from decongest.engine.panel_table import TIME, PanelTable
 from decongest.engine.scratch import Place, Scratch
 from decongest.results.files import appearing, remove
 from decongest.results.manifest import TableFile, crc32_of, extend_manifest, read_manifest, write_manifest
+from grid.threads import map_on_threads
+
+Written = TypeVar("Written")
 
 _ARROW_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
 _MOST_VALUES_HELD = 1 << 24
@@ -121,15 +125,25 @@ class Recorder:
 
     def _write(self, stem: str, tables: Mapping[str, Iterable[pa.Table]]) -> None:
         """The files appear together, once all are written and listed."""
-        written = []
         with ExitStack() as drafts:
-            for name, row_groups in tables.items():
+            draft_of = {}
+            for name in tables:
                 path = self._folder / "tables" / name / f"{stem}.parquet"
                 path.parent.mkdir(parents=True, exist_ok=True)
-                draft = drafts.enter_context(appearing(path))
-                write_parquet(draft, row_groups)
-                written.append(TableFile(name, stem, draft.stat().st_size, crc32_of(draft)))
-            extend_manifest(self._folder, written)
+                draft_of[name] = drafts.enter_context(appearing(path))
+
+            def write_table(name: str) -> TableFile:
+                draft = draft_of[name]
+                write_parquet(draft, tables[name])
+                return TableFile(name, stem, draft.stat().st_size, crc32_of(draft))
+
+            extend_manifest(self._folder, self._for_each(write_table, list(tables)))
+
+    def _for_each(self, write_table: Callable[[str], Written], names: list[str]) -> list[Written]:
+        """On several cores, unless the tables are so large that they must take turns with memory and scratch file."""
+        if self._holds_whole_days and self._scratch.is_empty:
+            return map_on_threads(write_table, names)
+        return [write_table(name) for name in names]
 
 
 def write_parquet(target: Path | pa.NativeFile, row_groups: Iterable[pa.Table]) -> None:

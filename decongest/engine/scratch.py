@@ -23,6 +23,10 @@ class Scratch:
         self._folder = folder
         self._file: IO[bytes] | None = None
 
+    @property
+    def is_empty(self) -> bool:
+        return self._file is None
+
     def write(self, content: memoryview | pa.Buffer) -> Place:
         if self._file is None:
             self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115 `clear` closes it.

@@ -16,7 +16,7 @@ MAX_ITERATIONS = 200
 
 Deltas = tuple[IntArray, ComplexArray]
 """Pairs of buses, [pair, 2], and the per-unit power injected between each pair."""
-_NO_DELTAS = (np.zeros((0, 2), np.int64), np.zeros(0, np.complex128))
+NO_DELTAS = (np.zeros((0, 2), np.int64), np.zeros(0, np.complex128))
 
 _Positions = NDArray[np.uint32]
 """Without a sign, so that compiled code need not ask at each use whether one counts from the end."""
@@ -60,10 +60,10 @@ class FixedPointSolver:
             inverse_diagonal=1 / factors.U.diagonal(),
         )
 
-    def solve(self, injection: ComplexArray, deltas: Deltas = _NO_DELTAS) -> ComplexArray | None:
+    def solve(self, injection: ComplexArray, deltas: Deltas = NO_DELTAS) -> ComplexArray | None:
         """The voltages for per-unit power injections, or None if the iteration does not settle."""
         voltage = self.factors.open_voltage.copy()
-        settled = _iterate(voltage, injection, deltas, *self.factors[1:])
+        settled = iterate(voltage, injection, deltas, self.factors)
         return voltage if settled else None
 
 
@@ -73,17 +73,9 @@ def _entries(matrix: sparse.spmatrix) -> _Rows:
 
 
 @compiled
-def _iterate(
-    voltage: ComplexArray,
-    to_neutral: ComplexArray,
-    deltas: Deltas,
-    bus_of_row: _Positions,
-    bus_of_column: _Positions,
-    lower: _Rows,
-    upper: _Rows,
-    inverse_diagonal: ComplexArray,
-) -> bool:
-    open_voltage = voltage.copy()
+def iterate(voltage: ComplexArray, to_neutral: ComplexArray, deltas: Deltas, factors: Factors) -> bool:
+    """Moves the voltages from where they are, and returns whether they have settled."""
+    open_voltage, bus_of_row, bus_of_column, lower, upper, inverse_diagonal = factors
     size = len(bus_of_row)
     work = np.empty(size, np.complex128)
     lower_starts, lower_columns, lower_values = lower

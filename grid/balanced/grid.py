@@ -9,12 +9,13 @@ from typing import Any, Self, cast
 import numpy as np
 import pandapower as pp
 
-from grid.arrays import ComplexArray, FloatArray, IntArray, compiled
+from grid.arrays import ComplexArray, FloatArray, IntArray
+from grid.balanced import one_load
 from grid.balanced.admittance import Admittance, read_admittance, run_pandapower
-from grid.balanced.branch_rows import Ratings, branch_keys, read_ratings
+from grid.balanced.branch_rows import branch_keys, read_ratings
 from grid.balanced.equations import balanced_equations
 from grid.balanced.fixed_point import Factors, FixedPointSolver
-from grid.balanced.flows import branch_results, end_powers
+from grid.balanced.one_load import Wiring
 from grid.balanced.sensitivity import SeriesSensitivity
 from grid.balanced.tap_changers import at_positions, read_tap_changers, write_tap_changers
 from grid.balanced.topology import find_topology
@@ -39,7 +40,8 @@ class BalancedGrid(Grid):
         self._model = model = read_admittance(self._working_net)
         _drop_workings(self._working_net)
         self._ratings = read_ratings(net, limits).scaled(limit_share)
-        self._fast, self._slack_rows = _factorised(model)
+        self._fast = _fast_solver(model)
+        self._wiring = Wiring.of(model, self._ratings)
         self.node_count = len(net.bus)
         self.bus_keys = {"bus": net.bus.index.to_numpy(np.int64)}
         self.branch_keys = branch_keys(net)
@@ -48,26 +50,25 @@ class BalancedGrid(Grid):
         self._bus_or_spare = np.where(self.supplied, model.bus_of_node, len(model.base_kv))
 
     def _power_flow(self, p_kw: FloatArray, q_kvar: FloatArray) -> GridState:
-        model = self._model
-        injection = self._injection(p_kw, q_kvar)
-        voltage = self._fast.solve(injection) if self._fast else None
-        if voltage is None:
-            return self.solve_by_reference(p_kw, q_kvar)
-        supply_kw = _supply(voltage, injection, model.slack, *self._slack_rows) * model.base_kva
-        return self._state(p_kw, q_kvar, voltage, supply_kw)
+        if self._fast:
+            settled, supply_kw, results = one_load.solve(self._wiring, self._fast.factors, self._demand(p_kw, q_kvar))
+            if settled:
+                return _state(results, supply_kw)
+        return self.solve_by_reference(p_kw, q_kvar)
 
     @property
-    def workings(self) -> tuple[Admittance, Ratings, Factors] | None:
+    def workings(self) -> tuple[Admittance, Wiring, Factors] | None:
         """What `many_loads` needs. None if controls act in the grid, or only `runpp` can model it."""
         if self._fast is None or self._controls is not None:
             return None
-        return self._model, self._ratings, self._fast.factors
+        return self._model, self._wiring, self._fast.factors
 
     def solve_by_reference(self, p_kw: FloatArray, q_kvar: FloatArray) -> GridState:
         voltage = self._reference_voltages(p_kw, q_kvar)
         if voltage is None:
             return self._failed_state(p_kw, q_kvar)
-        return self._state(p_kw, q_kvar, voltage, self._working_net.res_ext_grid.p_mw.sum() * 1e3)
+        results = one_load.results(self._wiring, self._demand(p_kw, q_kvar), voltage)
+        return _state(results, float(self._working_net.res_ext_grid.p_mw.sum() * 1e3))
 
     def _reference_voltages(self, p_kw: FloatArray, q_kvar: FloatArray) -> ComplexArray | None:
         net = self._working_net
@@ -117,11 +118,13 @@ class BalancedGrid(Grid):
         }
         by_branch.pop(-1, None)  # Those without supply.
         self._model = at_positions(self._model, by_branch)
-        self._fast, self._slack_rows = _factorised(self._model)
+        self._fast = _fast_solver(self._model)
+        self._wiring = Wiring.of(self._model, self._ratings)
         self.__dict__.pop("_equations", None)
 
     def _internal_voltages(self, p_kw: FloatArray, q_kvar: FloatArray) -> ComplexArray | None:
-        voltage = self._fast.solve(self._injection(p_kw, q_kvar)) if self._fast else None
+        injection = one_load.injections(self._wiring, self._demand(p_kw, q_kvar))
+        voltage = self._fast.solve(injection) if self._fast else None
         return self._reference_voltages(p_kw, q_kvar) if voltage is None else voltage
 
     def _linearisation(self, p_kw: FloatArray, q_kvar: FloatArray) -> Linearisation | None:
@@ -134,33 +137,12 @@ class BalancedGrid(Grid):
     def _equations(self) -> Equations:
         return balanced_equations(self._model, self._ratings)
 
-    def _injection(self, p_kw: FloatArray, q_kvar: FloatArray) -> ComplexArray:
-        model = self._model
+    def _demand(self, p_kw: FloatArray, q_kvar: FloatArray) -> FloatArray:
+        """[2, node]"""
         demand = np.array([p_kw, q_kvar], np.float64)
         if demand.shape != (2, self.node_count):
             raise ValueError(f"the grid has {self.node_count} nodes, and the powers have shape {demand.shape[1:]}")
-        return _injection(model.standing_injection, model.bus_of_node, demand, model.base_kva)
-
-    def _state(self, p_kw: FloatArray, q_kvar: FloatArray, voltage: ComplexArray, supply_kw: float) -> GridState:
-        model = self._model
-        ratings = self._ratings
-        vm_pu = _magnitudes(voltage)
-        power = end_powers(voltage, model.ends, model.two_port, model.base_kva)
-        branch_p_kw, branch_kva, loading_percent, capacity_kw = branch_results(
-            power, vm_pu, model.ends, model.internal_branch, ratings.unit, ratings.at_ends
-        )
-        return GridState(
-            converged=True,
-            p_kw=p_kw * self.supplied,
-            q_kvar=q_kvar * self.supplied,
-            vm_pu=vm_pu[self._bus_or_spare],
-            branch_p_kw=branch_p_kw,
-            branch_kva=branch_kva,
-            loading_percent=loading_percent,
-            capacity_kw=capacity_kw,
-            supply_kw=float(supply_kw),
-            loss_kw=float(power.sum().real),
-        )
+        return demand
 
     def _failed_state(self, p_kw: FloatArray, q_kvar: FloatArray) -> GridState:
         buses = np.full(self.node_count, np.nan)
@@ -200,7 +182,13 @@ class BalancedGrid(Grid):
         return self._like_this(type(self)(net, self.limits, self._limit_share))
 
     def derated(self, share: float) -> Self:
-        return self._like_this(type(self)(self.net, self.limits, share))
+        grid = copy.copy(self._as_saved or self)  # Only the ratings differ, so pandapower need not solve it again.
+        Grid.__init__(grid)
+        grid._limit_share = share
+        grid._ratings = read_ratings(self.net, self.limits).scaled(share)
+        grid._wiring = Wiring.of(grid._model, grid._ratings)
+        grid.__dict__.pop("_equations", None)
+        return self._like_this(grid)
 
     def save(self, folder: Path, fitted: Collection[TapChanger] = ()) -> None:
         net = copy.deepcopy(self.net)
@@ -211,11 +199,25 @@ class BalancedGrid(Grid):
         pp.to_json(net, str(folder / "network.json"))
 
 
-def _factorised(model: Admittance) -> tuple[FixedPointSolver | None, tuple[IntArray, IntArray, ComplexArray]]:
-    """The fast solver, where it can model the network, and the entries of the matrix in the supply points' rows."""
-    fast = FixedPointSolver(model.ybus, model.slack, model.idle_voltage) if model.only_constant_power else None
-    rows = model.ybus[model.slack].tocoo()
-    return fast, (model.slack[rows.row], rows.col.astype(np.int64), rows.data)
+def _fast_solver(model: Admittance) -> FixedPointSolver | None:
+    """None where it cannot model the network."""
+    return FixedPointSolver(model.ybus, model.slack, model.idle_voltage) if model.only_constant_power else None
+
+
+def _state(results: one_load.Results, supply_kw: float) -> GridState:
+    by_node, by_branch, loss_kw = results
+    return GridState(
+        converged=True,
+        p_kw=by_node[0],
+        q_kvar=by_node[1],
+        vm_pu=by_node[2],
+        branch_p_kw=by_branch[0],
+        branch_kva=by_branch[1],
+        loading_percent=by_branch[2],
+        capacity_kw=by_branch[3],
+        supply_kw=supply_kw,
+        loss_kw=loss_kw,
+    )
 
 
 def _with_one_load_per_bus(net: pp.pandapowerNet) -> pp.pandapowerNet:
@@ -229,34 +231,3 @@ def _with_one_load_per_bus(net: pp.pandapowerNet) -> pp.pandapowerNet:
 def _drop_workings(net: pp.pandapowerNet) -> None:
     """pandapower keeps the matrices of its last solve, which are larger than the network and serve no later one."""
     net._ppc = None
-
-
-@compiled
-def _injection(standing: ComplexArray, bus_of_node: IntArray, demand: FloatArray, base_kva: float) -> ComplexArray:
-    injection = standing.copy()
-    for node, bus in enumerate(bus_of_node):
-        if bus >= 0:
-            injection[bus] -= complex(demand[0, node] / base_kva, demand[1, node] / base_kva)
-    return injection
-
-
-@compiled
-def _supply(
-    voltage: ComplexArray, injection: ComplexArray, slack: IntArray, rows: IntArray, columns: IntArray, y: ComplexArray
-) -> float:
-    """Per unit: what flows out of the slack buses, and what is drawn at them."""
-    total = 0.0
-    for entry in range(len(y)):
-        total += (voltage[rows[entry]] * np.conj(y[entry] * voltage[columns[entry]])).real
-    for bus in slack:
-        total -= injection[bus].real
-    return total
-
-
-@compiled
-def _magnitudes(voltage: ComplexArray) -> FloatArray:
-    """With NaN after the last, for the spare bus."""
-    vm_pu = np.full(len(voltage) + 1, np.nan)
-    for bus in range(len(voltage)):
-        vm_pu[bus] = np.sqrt(voltage[bus].real ** 2 + voltage[bus].imag ** 2)
-    return vm_pu

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from grid.arrays import BoolArray, ComplexArray, FloatArray, IntArray, compiled
 from grid.balanced.fixed_point import MAX_ITERATIONS, Factors
 from grid.balanced.flows import at_more_loaded_end, inflow_kva
+from grid.balanced.one_load import Wiring
 from grid.sources import compiled_with_its_folder
 
 LANES = 16
@@ -38,19 +39,6 @@ _inlined = partial(compiled, inline="always")
 _fused = partial(compiled, fastmath={"contract"})
 
 
-class Network(NamedTuple):
-    """What compiled code needs of an `Admittance` and its `Ratings`, under their names."""
-
-    base_kva: float
-    standing_injection: ComplexArray
-    bus_of_node: IntArray
-    ends: IntArray
-    two_port: ComplexArray
-    internal_branch: IntArray
-    unit: IntArray
-    at_ends: FloatArray
-
-
 class _Batch(NamedTuple):
     """Room for the loads that are solved side by side."""
 
@@ -64,7 +52,7 @@ class _Batch(NamedTuple):
 
 @compiled_with_its_folder
 def solve(
-    network: Network, factors: Factors, p_kw: FloatArray, q_kvar: FloatArray
+    wiring: Wiring, factors: Factors, p_kw: FloatArray, q_kvar: FloatArray
 ) -> tuple[BoolArray, ComplexArray, FloatArray, FloatArray]:
     """For consumption by [node, step]. No step's result depends on the others.
 
@@ -72,13 +60,13 @@ def solve(
     [4, step, branch row], and each step's losses.
     """
     steps = p_kw.shape[1]
-    batch = _new_batch(network)
+    batch = _new_batch(wiring)
     settled = np.empty(steps, np.bool_)
     voltage = np.empty((len(batch.buses), steps), np.complex128)
     by_branch = np.empty((4, steps, len(batch.rows)))
     loss_kw = np.empty(steps)
     for first in range(0, steps, LANES):
-        lanes = _solve_batch(batch, network, factors, p_kw, q_kvar, first, settled, loss_kw)
+        lanes = _solve_batch(batch, wiring, factors, p_kw, q_kvar, first, settled, loss_kw)
         for index, bus in enumerate(batch.buses):
             for lane in range(lanes):
                 voltage[index, first + lane] = _get(bus, lane)
@@ -93,7 +81,7 @@ def solve(
 
 @compiled_with_its_folder
 def solve_for_worst(
-    network: Network, factors: Factors, p_kw: FloatArray, q_kvar: FloatArray, period_of_step: IntArray
+    wiring: Wiring, factors: Factors, p_kw: FloatArray, q_kvar: FloatArray, period_of_step: IntArray
 ) -> tuple[BoolArray, FloatArray, FloatArray, FloatArray]:
     """As `solve`, but keeps only the worst of each period's steps, which takes far less memory and time.
 
@@ -101,7 +89,7 @@ def solve_for_worst(
     [3, branch row, period]; the lowest and the highest voltage by [2, bus, period]; and each step's losses.
     """
     steps = p_kw.shape[1]
-    batch = _new_batch(network)
+    batch = _new_batch(wiring)
     settled = np.empty(steps, np.bool_)
     by_branch = np.empty((3, len(batch.rows), period_of_step[-1] + 1))
     vm_pu = np.empty((2, len(batch.buses), period_of_step[-1] + 1))
@@ -110,7 +98,7 @@ def solve_for_worst(
     vm_pu[0] = np.inf
     vm_pu[1] = 0.0
     for first in range(0, steps, LANES):
-        lanes = _solve_batch(batch, network, factors, p_kw, q_kvar, first, settled, loss_kw)
+        lanes = _solve_batch(batch, wiring, factors, p_kw, q_kvar, first, settled, loss_kw)
         periods = period_of_step[first : first + lanes].astype(np.uint64)
         for index, bus in enumerate(batch.buses):
             for lane, period in enumerate(periods):
@@ -126,21 +114,21 @@ def solve_for_worst(
 
 
 @compiled
-def _new_batch(network: Network) -> _Batch:
-    bus_count = len(network.standing_injection)
+def _new_batch(wiring: Wiring) -> _Batch:
+    bus_count = len(wiring.standing_injection)
     return _Batch(
         np.zeros(bus_count, _BUS),
         np.zeros(bus_count, _COMPLEX),
         np.zeros(1, _PROGRESS),
-        np.zeros(network.ends.shape, _INFLOW),
-        np.zeros(len(network.internal_branch), _ROW),
+        np.zeros(wiring.ends.shape, _INFLOW),
+        np.zeros(len(wiring.internal_branch), _ROW),
     )
 
 
 @compiled
 def _solve_batch(
     batch: _Batch,
-    network: Network,
+    wiring: Wiring,
     factors: Factors,
     p_kw: FloatArray,
     q_kvar: FloatArray,
@@ -151,9 +139,9 @@ def _solve_batch(
     """Solves the steps from `first` on, fills their part of `settled` and `loss_kw`, and returns how many they are."""
     lanes = min(LANES, len(settled) - first)
     progress = batch.progress[0]
-    _start(batch.buses, network, factors.open_voltage, p_kw, q_kvar, first, lanes)
+    _start(batch.buses, wiring, factors.open_voltage, p_kw, q_kvar, first, lanes)
     _iterate(batch.buses, batch.work, progress, factors, lanes)
-    lane_loss_kw = _find_flows(batch.rows, batch.inflows, batch.buses, network)
+    lane_loss_kw = _find_flows(batch.rows, batch.inflows, batch.buses, wiring)
     for lane in range(lanes):
         settled[first + lane] = not progress.is_open[lane]
         loss_kw[first + lane] = lane_loss_kw[lane]
@@ -174,7 +162,7 @@ def _put(number: Any, lane: int, value: complex) -> None:
 @compiled
 def _start(
     buses: _Records,
-    network: Network,
+    wiring: Wiring,
     open_voltage: ComplexArray,
     p_kw: FloatArray,
     q_kvar: FloatArray,
@@ -184,14 +172,14 @@ def _start(
     """Gives so many lanes the steps from `first` on. The other lanes get no load."""
     for bus in range(len(buses)):
         here = buses[bus]
-        standing = network.standing_injection[bus]
+        standing = wiring.standing_injection[bus]
         without_load = open_voltage[bus]
         for lane in range(LANES):
             _put(here, lane, without_load)
             here.p_pu[lane] = standing.real
             here.q_pu[lane] = standing.imag
-    pu_per_kva = 1 / network.base_kva
-    for node, bus in enumerate(network.bus_of_node):
+    pu_per_kva = 1 / wiring.base_kva
+    for node, bus in enumerate(wiring.bus_of_node):
         if bus >= 0:
             for lane in range(lanes):
                 buses[bus].p_pu[lane] -= p_kw[node, first + lane] * pu_per_kva
@@ -251,26 +239,26 @@ def _move(bus: Any, work: Any, progress: Any, inverse_diagonal: complex, without
 
 
 @compiled
-def _find_flows(rows: _Records, inflows: _Records, buses: _Records, network: Network) -> FloatArray:
+def _find_flows(rows: _Records, inflows: _Records, buses: _Records, wiring: Wiring) -> FloatArray:
     """Fills the sizes of the voltages, the inflows by [branch, end] and the rows. Returns the losses by lane."""
     for bus in buses:
         for lane in range(LANES):
             bus.vm_pu[lane] = np.sqrt(bus.real[lane] * bus.real[lane] + bus.imag[lane] * bus.imag[lane])
     loss_kw = np.zeros(LANES)
-    for branch in range(len(network.ends)):
+    for branch in range(len(wiring.ends)):
         for end in range(2):
             inflow = inflows[branch, end]
-            own = network.two_port[branch, 3 * end]
-            mutual = network.two_port[branch, 1 + end]
-            here = buses[network.ends[branch, end]]
-            there = buses[network.ends[branch, 1 - end]]
-            _find_inflow(inflow, here, there, own, mutual, network.base_kva)
+            own = wiring.two_port[branch, 3 * end]
+            mutual = wiring.two_port[branch, 1 + end]
+            here = buses[wiring.ends[branch, end]]
+            there = buses[wiring.ends[branch, 1 - end]]
+            _find_inflow(inflow, here, there, own, mutual, wiring.base_kva)
             for lane in range(LANES):
                 loss_kw[lane] += inflow.real[lane]
-    for row, branch in enumerate(network.internal_branch):
+    for row, branch in enumerate(wiring.internal_branch):
         if branch >= 0:
-            limits = (network.at_ends[row, 0], network.at_ends[row, 1])
-            _find_loading(rows[row], inflows[branch, 0], inflows[branch, 1], limits, network.unit[row])
+            limits = (wiring.at_ends[row, 0], wiring.at_ends[row, 1])
+            _find_loading(rows[row], inflows[branch, 0], inflows[branch, 1], limits, wiring.unit[row])
     return loss_kw
 
 

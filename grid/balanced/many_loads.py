@@ -15,6 +15,7 @@ from grid.balanced import lanes
 from grid.balanced.admittance import Admittance
 from grid.balanced.fixed_point import MAX_ITERATIONS, TOLERANCE_PU, Factors
 from grid.balanced.grid import BalancedGrid
+from grid.balanced.one_load import Wiring
 from grid.base import Grid, GridState
 
 Solve = Callable[[FloatArray, FloatArray], GridState]
@@ -139,7 +140,7 @@ class _Problem(NamedTuple):
     """The model, and then the first arguments of the solvers in `lanes`."""
 
     model: Admittance
-    network: lanes.Network
+    wiring: Wiring
     factors: Factors
     p_kw: FloatArray
     q_kvar: FloatArray
@@ -152,10 +153,7 @@ def _side_by_side(grid: Grid, p_kw: FloatArray, q_kvar: FloatArray) -> _Problem 
         return None
     if p_kw.shape != q_kvar.shape or len(p_kw) != grid.node_count:
         raise ValueError(f"the grid has {grid.node_count} nodes, and the powers have shapes {p_kw.shape, q_kvar.shape}")
-    model, ratings, factors = workings
-    buses = (model.base_kva, model.standing_injection, model.bus_of_node)
-    network = lanes.Network(*buses, model.ends, model.two_port, model.internal_branch, ratings.unit, ratings.at_ends)
-    return _Problem(model, network, factors, plain_array(p_kw), plain_array(q_kvar))
+    return _Problem(*workings, plain_array(p_kw), plain_array(q_kvar))
 
 
 def _by_node(model: Admittance, by_bus: FloatArray, without_supply: float) -> FloatArray:

@@ -13,6 +13,7 @@ import numpy as np
 
 from grid.arrays import FloatArray, IntArray, compiled
 from grid.sources import compiled_with_its_folder
+from grid.threads import map_on_threads
 from markets.planning import barrier, couplings, iterates, riccati
 from markets.planning.bills import Bills
 from markets.planning.blocks import BLOCK, LANES, NOBODY, Record, Records, new_cells
@@ -20,7 +21,6 @@ from markets.planning.couplings import SharedRows
 from markets.planning.iterates import Start
 from markets.planning.linear_model import LinearModel
 from markets.planning.shared_limits import SharedLimits
-from markets.solvers.threads import solve_side_by_side
 
 _MAX_ITERATIONS = 120
 _COMPLEMENTARITY = 1e-12
@@ -83,7 +83,7 @@ def _each_alone(start: Start) -> FloatArray:
         queue = order[number::queue_count].copy()
         _plan_alone(start, queue, new_cells(1, periods)[0], _MAX_ITERATIONS, power_kw)
 
-    solve_side_by_side(plan_queue, range(queue_count))
+    map_on_threads(plan_queue, range(queue_count))
     return power_kw
 
 

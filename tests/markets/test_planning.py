@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from grid import threads
 from markets.planning import interior_point, sparse_qp
 from markets.planning.bills import Bills
 from markets.planning.least_cost import plan_devices
 from markets.planning.linear_model import LinearModel
 from markets.planning.shared_limits import SharedLimits
-from markets.solvers import threads
 
 PERIODS = 12
 
