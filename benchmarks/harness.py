@@ -35,6 +35,8 @@ def cpu_seconds(work: Callable[[], Any], repeats: int = 1) -> float:
 class Cost(NamedTuple):
     seconds: float
     """Processor time, from loading the scenario to the last table."""
+    wall_seconds: float
+    """The same stretch by the wall clock."""
     steps: int
     peak_mb: float
     folder_mb: float
@@ -51,12 +53,14 @@ def _cost_of_run(scenario: str, settings: dict[str, Any]) -> Cost:
 
     with tempfile.TemporaryDirectory() as scratch:
         decongest.run(decongest.load_scenario("dutch-lv", days=1), Path(scratch, "first"), report=False)
+        wall_start = time.perf_counter()
         start = time.process_time()
         run = decongest.run(decongest.load_scenario(scenario, settings), Path(scratch, "run"), report=False)
         seconds = time.process_time() - start
+        wall_seconds = time.perf_counter() - wall_start
         decongest.write_report(run)
         size = sum(path.stat().st_size for path in run.folder.rglob("*"))
-    return Cost(seconds, run.summary["steps"], _peak_mb(), size / 1e6)
+    return Cost(seconds, wall_seconds, run.summary["steps"], _peak_mb(), size / 1e6)
 
 
 def _peak_mb() -> float:

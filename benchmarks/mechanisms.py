@@ -1,7 +1,8 @@
-"""What each mechanism costs on a balanced grid: a congested winter day against `none`, and an estimate of a year.
+"""What each mechanism costs on a balanced grid: congested winter days against `none`, and an estimate of a year.
 
-Start-up is left out of both: building the scenario, the warm-up, and the first step, which plans the first day and
-audits the power flow. Each day that is timed has its steps, the planning of the next day, and its tables.
+Times are by the wall clock, since a run uses several cores, so run it on an idle machine. Start-up is left out:
+building the scenario, the warm-up, and the first step, which plans the first day and audits the power flow. Each day
+that is timed has its steps, the planning of the next day, and its tables.
 
 Set WEATHER and PRICES to a KNMI and a SMARD file to estimate the real year; otherwise it is the reference year.
 """
@@ -10,27 +11,44 @@ import gc
 import os
 import time
 from collections.abc import Iterator
-from statistics import median
-from typing import Any, NamedTuple
+from statistics import mean
+from typing import Any
 
 from benchmarks.harness import Figure
 
 _CONGESTED = {
     "dutch-lv with 40 % EVs": ("dutch-lv", {"devices.ev.share": 0.4}),
-    # On its own 400 kVA, `suburb` is not congested on that day.
+    # On its own 400 kVA, `suburb` is not congested on those days.
     "suburb on 300 kVA": ("suburb", {"grid.options.transformer_kva": 300}),
 }
 _NEED_ANOTHER_GRID = ("sop", "reconfiguration")
 """These need converters or ties, and have benchmarks of their own."""
 _MOST_TIMES = 3
+_CONGESTED_DAYS = 5
 _SEASONS = ("2023-01-17", "2023-04-18", "2023-07-18", "2023-10-17")
 _DAYS_A_SEASON = 2
 
 
-class _Timing(NamedTuple):
-    start_s: float
-    day_s: float
-    congested_hours: float
+class _TimedRun:
+    def __init__(self, scenario: str, settings: dict[str, Any], mechanism: str, days: int) -> None:
+        """The run has a day more than is timed, so that the last timed day has one to plan."""
+        import decongest
+
+        loaded = decongest.load_scenario(scenario, settings, mechanism=mechanism, days=days + 1)
+        self.simulation = decongest.Simulation(loaded)
+        self.simulation.step()
+        self.wall_s: list[float] = []
+        """By day."""
+        self.processor_s = 0.0
+
+    def time_a_day(self) -> None:
+        gc.collect()  # So that no run pays for another's.
+        wall_start_s = time.perf_counter()
+        processor_start_s = time.process_time()
+        for _ in range(24 * self.simulation.model.timeline.steps_per_hour):
+            self.simulation.step()
+        self.wall_s.append(time.perf_counter() - wall_start_s)
+        self.processor_s += time.process_time() - processor_start_s
 
 
 def measure() -> Iterator[Figure]:
@@ -39,23 +57,32 @@ def measure() -> Iterator[Figure]:
 
 
 def congested_days() -> Iterator[Figure]:
-    for name in ("dlmp", "volt-var"):  # These load the compiled code, or compile it.
-        _time("suburb", _CONGESTED["suburb on 300 kVA"][1], name)
     for label, (scenario, changes) in _CONGESTED.items():
-        settings = {**changes, "aggregators.strategy": "plan"}
-        unmanaged = [_time(scenario, settings, "none") for _ in range(3)]
-        none = _Timing(*map(median, zip(*unmanaged, strict=True)))
-        assert none.congested_hours, f"{label} is not congested"
         for name in _mechanisms():
-            if name == "none":
-                continue
-            # `uncontrolled` is for homes without plans.
-            ours = _time(scenario, changes if name == "uncontrolled" else settings, name)
-            ratio = ours.day_s / none.day_s
-            with_start = (ours.start_s + ours.day_s) / (none.start_s + none.day_s)
-            basis = f"{ours.day_s:.2f} against {none.day_s:.2f} s; with start-up, {with_start:.1f} times"
-            title = f"A winter day of {label} under `{name}`, against `none` with plans"
-            yield Figure(title, ratio, "× the time", f"at most {_MOST_TIMES}", ratio <= _MOST_TIMES, basis)
+            if name != "none":
+                yield _against_none(label, scenario, changes, name)
+
+
+def _against_none(label: str, scenario: str, changes: dict[str, Any], name: str) -> Figure:
+    planned = {**changes, "aggregators.strategy": "plan"}
+    settings = changes if name == "uncontrolled" else planned  # `uncontrolled` is for homes without plans.
+    _TimedRun(scenario, settings, name, days=1).time_a_day()  # This loads the compiled code, or compiles it.
+    none = _TimedRun(scenario, planned, "none", _CONGESTED_DAYS)
+    ours = _TimedRun(scenario, settings, name, _CONGESTED_DAYS)
+    congested_hours = 0.0
+    for _ in range(_CONGESTED_DAYS):  # They take turns, so that both meet the same load on the machine.
+        none.time_a_day()
+        ours.time_a_day()
+        assert none.simulation.summary["congestion_hours"] > congested_hours, f"a day of {label} is not congested"
+        congested_hours = none.simulation.summary["congestion_hours"]
+    ratio = sum(ours.wall_s) / sum(none.wall_s)
+    by_day = [ours_s / none_s for ours_s, none_s in zip(ours.wall_s, none.wall_s, strict=True)]
+    basis = (
+        f"{mean(ours.wall_s):.2f} against {mean(none.wall_s):.2f} s; single days {min(by_day):.1f} to "
+        f"{max(by_day):.1f} times; in processor time, {ours.processor_s / none.processor_s:.1f} times"
+    )
+    title = f"A winter day of {label} under `{name}`, against `none` with plans"
+    return Figure(title, ratio, "× the time", f"at most {_MOST_TIMES}", ratio <= _MOST_TIMES, basis)
 
 
 def years() -> Iterator[Figure]:
@@ -64,7 +91,7 @@ def years() -> Iterator[Figure]:
     if "WEATHER" in os.environ:
         files = {"weather.file": os.environ["WEATHER"], "prices.file": os.environ["PRICES"], "prices.area": "NL"}
     for name in _mechanisms():
-        day_s = [_time("suburb", {**files, "start": start}, name, _DAYS_A_SEASON).day_s for start in _SEASONS]
+        day_s = [_mean_day_s({**files, "start": start}, name) for start in _SEASONS]
         minutes = sum(day_s) / len(day_s) * 365 / 60
         basis = f"{_DAYS_A_SEASON} days from each season, at {', '.join(f'{each:.2f}' for each in day_s)} s a day"
         yield Figure(f"A year of suburb under `{name}`, estimated", minutes, "min", "none", True, basis)
@@ -77,16 +104,8 @@ def _mechanisms() -> list[str]:
     return sorted(name for name in built_in if name not in _NEED_ANOTHER_GRID)
 
 
-def _time(scenario: str, settings: dict[str, Any], mechanism: str, days: int = 1) -> _Timing:
-    """In processor time. The run has a day more than is timed, so that the last timed day has one to plan."""
-    import decongest
-
-    gc.collect()  # So that no run pays for the one before it.
-    began = time.process_time()
-    simulation = decongest.Simulation(decongest.load_scenario(scenario, settings, mechanism=mechanism, days=days + 1))
-    simulation.step()
-    started = time.process_time()
-    for _ in range(days * 24 * simulation.model.timeline.steps_per_hour):
-        simulation.step()
-    day_s = (time.process_time() - started) / days
-    return _Timing(started - began, day_s, simulation.summary["congestion_hours"])
+def _mean_day_s(settings: dict[str, Any], mechanism: str) -> float:
+    run = _TimedRun("suburb", settings, mechanism, _DAYS_A_SEASON)
+    for _ in range(_DAYS_A_SEASON):
+        run.time_a_day()
+    return mean(run.wall_s)

@@ -1,7 +1,8 @@
 """A whole step of `dutch-lv` and of `suburb` over 2023, against other tools that do only a part of it.
 
 Set WEATHER and PRICES to a KNMI and a SMARD file to use the real year; otherwise it is the reference year.
-Times are processor time. A run has one thread, so on an idle machine the wall clock shows the same.
+Our step is timed by the wall clock, since a run writes its tables on several cores, so run it on an idle machine. The
+other tools have one thread, and get their processor time, which is no longer.
 """
 
 import os
@@ -48,11 +49,13 @@ def _whole_step(scenario: str, mechanism: str, period: dict) -> tuple[Figure, Co
     theirs_ms = (before_ms + _run_timeseries_ms(scenario)) / 2
     label = f"A whole step of `{scenario}` under `{mechanism}`, against a step of `run_timeseries`"
     target = _TARGETS[mechanism] if scenario == "dutch-lv" else 1
-    return _faster(label, _step_ms(cost), theirs_ms, target), cost
+    figure = _faster(label, _step_ms(cost), theirs_ms, target)
+    basis = f"{figure.basis}; ours takes {1e3 * cost.seconds / cost.steps:.3g} ms of processor time"
+    return figure._replace(basis=basis), cost
 
 
 def _step_ms(cost: Cost) -> float:
-    return 1e3 * cost.seconds / cost.steps
+    return 1e3 * cost.wall_seconds / cost.steps
 
 
 def _faster(label: str, ours_ms: float, theirs_ms: float, target: float) -> Figure:

@@ -1,5 +1,6 @@
 """Where the time of a `dutch-lv` step goes, by sampling: python -m benchmarks.step_profile [MECHANISM]"""
 
+import os
 import signal
 import sys
 import tempfile
@@ -47,6 +48,7 @@ def sample(mechanism: str, days: int) -> Counter[str]:
 
 
 if __name__ == "__main__":
+    os.environ["NUMBA_NUM_THREADS"] = "1"  # A sample sees only the main thread.
     by_function = sample(sys.argv[1] if len(sys.argv) > 1 else "none", days=100)
     by_part = Counter()
     for place, microseconds in by_function.items():

@@ -5,6 +5,8 @@ Re(g · dv) is traced back to the powers by one solve with the transposed Jacobi
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -40,34 +42,52 @@ class Equations:
     sequences: tuple[sparse.csr_matrix, sparse.csr_matrix] | None = None
     """[bus row, voltage] for the positive and the negative sequence."""
 
+    @cached_property
+    def at_free_voltages(self) -> "_FreePart":
+        free = np.setdiff1d(np.arange(self.ybus.shape[0]), self.fixed)
+        y = self.ybus[free][:, free]
+        legs = self.legs[:, free]
+        without_loads = sparse.bmat([[y.real, -y.imag], [y.imag, y.real]])
+        return _FreePart(free, legs, sparse.block_diag([legs, legs], "csr"), without_loads.tocsr())
+
+
+class _FreePart(NamedTuple):
+    """What all operating points share. The last two have the real parts first, and then the imaginary ones."""
+
+    voltages: IntArray
+    legs: sparse.csr_matrix
+    legs_by_part: sparse.csr_matrix
+    jacobian_without_loads: sparse.csr_matrix
+
 
 class Linearisation:
-    """Each method gives [row, node]. The real part is the change for 1 kW more, the imaginary part for 1 kvar."""
+    """Each method gives [row, node]. The real part is the change for 1 kW more, the imaginary part for 1 kvar.
+
+    Inside, the g of the results are dense arrays by [row, voltage], as few rows are asked for at a time.
+    """
 
     def __init__(self, equations: Equations, voltage: ComplexArray, leg_power: ComplexArray) -> None:
         self._equations = equations
         self._voltage = voltage
-        self._free = free = np.setdiff1d(np.arange(len(voltage)), equations.fixed)
+        self._free = free = equations.at_free_voltages
         across = equations.legs @ voltage
         self._per_volt = np.divide(1, across, out=np.zeros_like(across), where=across != 0)
-        self._legs = legs = equations.legs[:, free]
-        y = equations.ybus[free][:, free]
-        k = legs.T @ sparse.diags(-np.conj(leg_power * self._per_volt**2)) @ legs
-        jacobian = sparse.bmat([[y.real + k.real, k.imag - y.imag], [y.imag + k.imag, y.real - k.real]])
+        # A leg's current changes by k · conj(du).
+        k = -np.conj(leg_power * self._per_volt**2)
+        by_part = sparse.diags([np.append(k.real, -k.real), k.imag, k.imag], [0, len(k), -len(k)], format="csr")
+        jacobian = free.jacobian_without_loads + free.legs_by_part.T @ by_part @ free.legs_by_part
         self._factors = splu(jacobian.T.tocsc())
 
     def voltage_pu(self, rows: IntArray) -> ComplexArray:
-        buses = self._equations.bus_of_row[rows]
-        at_bus = sparse.diags((buses >= 0) * 1.0) @ self._picking(buses)
-        return self._per_node(self._of_magnitude(at_bus))
+        return self._per_node(self._of_magnitude(self._picking(self._equations.bus_of_row[rows])))
 
     def unbalance_percent(self, rows: IntArray) -> ComplexArray:
         assert self._equations.sequences
-        positive, negative = (matrix[rows] for matrix in self._equations.sequences)
-        size = np.maximum(np.abs(positive @ self._voltage), _TINY)
-        ratio = np.abs(negative @ self._voltage) / size
-        change = self._of_magnitude(negative) - sparse.diags(ratio) @ self._of_magnitude(positive)
-        return self._per_node(sparse.diags(100 / size) @ change)
+        positive, negative = (matrix[rows].toarray() for matrix in self._equations.sequences)
+        size = np.maximum(np.abs(positive @ self._voltage), _TINY)[:, None]
+        ratio = np.abs(negative @ self._voltage)[:, None] / size
+        change = self._of_magnitude(negative) - ratio * self._of_magnitude(positive)
+        return self._per_node(100 / size * change)
 
     def loading_percent(self, branches: IntArray) -> ComplexArray:
         """At the end that is the more loaded here."""
@@ -79,42 +99,42 @@ class Linearisation:
         power = voltage[equations.end_bus[branches]] * current.conj()
         size = np.abs(np.where(unit == AMPERE, current, np.where(unit == KW, power.real, power)))
         at = (np.arange(len(branches)), np.argmax(size / limit, axis=1))
-        by_current = equations.end_current[2 * branches + at[1]]
+        by_current = equations.end_current[2 * branches + at[1]].toarray()
         # dS = dv · conj(i) + v · conj(di), of which only the part along `direction` counts.
         direction = np.where(unit == KW, np.sign(power.real), power / np.maximum(np.abs(power), _TINY))[at]
         buses = equations.end_bus[branches][at]
-        of_power = sparse.diags(np.conj(direction * current[at])) @ self._picking(buses)
-        of_power += sparse.diags(direction * voltage[buses].conj()) @ by_current
-        in_amperes = (unit[:, 0] == AMPERE) * 1.0
-        change = sparse.diags(in_amperes) @ self._of_magnitude(by_current) + sparse.diags(1 - in_amperes) @ of_power
-        return self._per_node(sparse.diags(100 / limit[at]) @ change)
+        of_power = np.conj(direction * current[at])[:, None] * self._picking(buses)
+        of_power += (direction * voltage[buses].conj())[:, None] * by_current
+        change = np.where(unit == AMPERE, self._of_magnitude(by_current), of_power)
+        return self._per_node(100 / limit[at][:, None] * change)
 
     def branch_p_kw(self, branches: IntArray) -> ComplexArray:
         """The part that the change in current makes, at the from-end."""
         equations = self._equations
-        voltage = self._voltage[equations.end_bus[branches, 0]]
-        return self._per_node(sparse.diags(equations.base_kva * voltage.conj()) @ equations.end_current[2 * branches])
+        voltage = self._voltage[equations.end_bus[branches, :1]]
+        return self._per_node(equations.base_kva * voltage.conj() * equations.end_current[2 * branches].toarray())
 
     def loss_kw(self) -> ComplexArray:
         """[node]: the marginal losses."""
         y = self._equations.network_ybus
         voltage = self._voltage
         change = (np.conj(y @ voltage) + y.T @ voltage.conj()) * self._equations.base_kva
-        return np.asarray(self._per_node(sparse.csr_matrix(change))[0])
+        return np.asarray(self._per_node(change[None])[0])
 
-    def _picking(self, buses: IntArray) -> sparse.csr_matrix:
-        return sparse.identity(len(self._voltage), format="csr")[buses]
+    def _picking(self, buses: IntArray) -> ComplexArray:
+        """The g of these voltages themselves; zero for the -1 of a bus without supply."""
+        return np.asarray(buses[:, None] == np.arange(len(self._voltage)), np.complex128)
 
-    def _of_magnitude(self, rows: sparse.csr_matrix) -> sparse.csr_matrix:
+    def _of_magnitude(self, rows: ComplexArray) -> ComplexArray:
         """The g of |rows · v|."""
-        value = rows @ self._voltage
-        return sparse.diags(value.conj() / np.maximum(np.abs(value), _TINY)) @ rows
+        value = (rows @ self._voltage)[:, None]
+        return np.asarray(value.conj() / np.maximum(np.abs(value), _TINY) * rows)
 
-    def _per_node(self, change: sparse.spmatrix) -> ComplexArray:
+    def _per_node(self, change: ComplexArray) -> ComplexArray:
         equations = self._equations
-        if not change.shape[0]:
+        if not len(change):
             return np.zeros((0, equations.leg_shares.shape[1]), np.complex128)
-        g = sparse.csr_matrix(change)[:, self._free].toarray().T
+        g = change[:, self._free.voltages].T
         real, imaginary = np.split(self._factors.solve(np.vstack([g.real, -g.imag])), 2)
-        per_leg = -(self._legs @ (real + 1j * imaginary)) * self._per_volt[:, None]
+        per_leg = -(self._free.legs @ (real + 1j * imaginary)) * self._per_volt[:, None]
         return np.asarray((equations.leg_shares.T @ per_leg.conj()).T / equations.base_kva)

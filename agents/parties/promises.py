@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from grid.arrays import FloatArray
+from grid.arrays import BoolArray, FloatArray
 from markets.clearing.delivery import delivered_by_each_kw, delivered_together
 from markets.tolerances import NEGLIGIBLE_KW
 
@@ -32,10 +33,20 @@ class Promise:
     def stop(self) -> int:
         return int(self.first + self.direction.shape[1])
 
+    def binds_in(self, step: int) -> bool:
+        """Whether any house is to move in this one of its steps."""
+        return bool(self._binds[step - self.first])
+
+    @cached_property
+    def _binds(self) -> BoolArray:
+        return np.asarray(self.direction.any(axis=0))
+
     def delivered_kw(self, step: int, drawn_kw: FloatArray) -> FloatArray:
         """[house]: the move from the baseline, up to what was promised. Positive for less consumption."""
         column = step - self.first
         direction = self.direction[:, column]
+        if not self.binds_in(step):
+            return np.zeros(len(direction))
         moved_kw = direction * (self.baseline_kw[:, column] - drawn_kw)
         promised_kw = direction * (self.baseline_kw[:, column] - self.target_kw[:, column])
         if not self.pooled:
@@ -70,6 +81,11 @@ class PromiseBook:
 
     def covers(self, mechanism: str, step: int) -> bool:
         return any(name == mechanism for name, _ in self._touching(range(step, step + 1)))
+
+    def binds(self, mechanism: str, step: int) -> bool:
+        """Whether one of its promises asks any house to move in the step."""
+        promises = self._touching(range(step, step + 1))
+        return any(name == mechanism and promise.binds_in(step) for name, promise in promises)
 
     def commitments(self, steps: range) -> FloatArray:
         """[house, step]: 1 where a new plan may not raise a house's power, and -1 where it may not lower it."""

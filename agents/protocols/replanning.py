@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -59,9 +60,15 @@ class Replanner(AggregatorRole):
 
     def extra_cost(self, plan_kw: FloatArray) -> FloatArray:
         """[flexible device]: what a plan costs more than the baseline, at the prices and tariffs per kWh."""
-        terms = (self.portfolio.demand.model, self.portfolio.device_prices(), self._sensitivity)
         period_hours = self._period_steps * self.port.timeline.hours
-        return (plan_cost(*terms, plan_kw) - plan_cost(*terms, self.baseline_kw)) * period_hours
+        return (self._cost_per_hour(plan_kw) - self._baseline_cost_per_hour) * period_hours
+
+    def _cost_per_hour(self, plan_kw: FloatArray) -> FloatArray:
+        return plan_cost(self.portfolio.demand.model, self.portfolio.device_prices(), self._sensitivity, plan_kw)
+
+    @cached_property
+    def _baseline_cost_per_hour(self) -> FloatArray:
+        return self._cost_per_hour(self.baseline_kw)
 
     def uncommitted(self) -> Portfolio:
         """The portfolio, with devices unable to take back what has been promised."""

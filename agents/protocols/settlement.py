@@ -48,7 +48,7 @@ class Claimant(AggregatorRole):
         """Claims for this mechanism's promises as far as they were kept, and credits the customers who delivered."""
         aggregator = self.aggregator
         book = aggregator.promises
-        if not book.covers(self.mechanism, step.index):
+        if not book.binds(self.mechanism, step.index):
             return
         for kept in book.deliveries(step.index, aggregator.metered_kw, aggregator.moved_in_real_time_kw()):
             if kept.mechanism == self.mechanism and kept.delivered_kw.any():

@@ -217,6 +217,8 @@ class _Search:
         margin = self._pricing.margin
         kind_of = self._pricing.securities[0].kind_of
         readings = [self._flows.readings[step] for step in steps]
+        if not len(cuts) and all(reading.worst + margin <= TOLERANCE for reading in readings):
+            return cuts, cuts
         actual = np.array([each.excess + _COLLAPSE_EXCESS if each.collapsed else each.excess for each in readings])
         worst = actual.max(axis=0)
         # A limit counts as broken where the AC power flow finds more excess than any of its cuts foresees.

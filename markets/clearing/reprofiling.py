@@ -64,18 +64,24 @@ def what_is_wanted(shares: FloatArray, room_kw: FloatArray, period: int) -> Want
     needed_kw = np.maximum(-room_kw[:, period], 0.0)
     pull = needed_kw @ shares / needed_kw.max()
     helps = np.abs(shares[needed_kw > 0]).max(axis=0) > NEGLIGIBLE_SHARE
-    rise = np.full((shares.shape[1], room_kw.shape[1]), np.inf)
-    fall = np.full(rise.shape, np.inf)
     # The relief that may rebound on a limit is that of the neediest limit with which it has a node in common.
     is_needy = needed_kw > 0
     overlaps = np.abs(shares) @ np.abs(shares[is_needy]).T > 0
     rebound_kw = (overlaps * needed_kw[is_needy]).max(axis=1, initial=NEGLIGIBLE_KW)
-    for limit_shares, allowed in zip(shares, np.maximum(room_kw, 0.0) / rebound_kw[:, None], strict=True):
-        loading = limit_shares > NEGLIGIBLE_SHARE
-        relieving = limit_shares < -NEGLIGIBLE_SHARE
-        rise[loading] = np.minimum(rise[loading], allowed)
-        fall[relieving] = np.minimum(fall[relieving], allowed)
+    allowed = np.maximum(room_kw, 0.0) / rebound_kw[:, None]
+    rise = _least_by_node(shares > NEGLIGIBLE_SHARE, allowed)
+    fall = _least_by_node(shares < -NEGLIGIBLE_SHARE, allowed)
     return Wanted(period, np.where(helps, np.sign(pull), 0.0), rise, fall)
+
+
+def _least_by_node(applies: BoolArray, by_limit: FloatArray) -> FloatArray:
+    """[node, period]: the least over the limits that apply to each, by [limit, node]; infinite if none does."""
+    least = np.full((applies.shape[1], by_limit.shape[1]), np.inf)
+    nodes, limits = np.nonzero(applies.T)
+    if len(nodes):
+        limited, starts = np.unique(nodes, return_index=True)
+        least[limited] = np.minimum.reduceat(by_limit[limits], starts)
+    return least
 
 
 def most_relief_kw(

@@ -134,20 +134,23 @@ class SwitchedRows:
         scales = []
         applies: list[BoolArray] = []
         for grid, in_force in periods_by_grid(grids, periods).items():
-            first_voltage = 2 * len(grid.branch_keys["index"])
-            for limit, shares in zip(limits.tolist(), limit_shares(grid, limits), strict=True):
-                if not shares.any():
-                    continue
-                scale = 1 / np.abs(shares).max() if limit >= first_voltage else 1.0
-                # Adding 0.0 turns a negative zero into a positive one, so that equal rows have equal bytes.
-                key = (limit, (np.round(shares * scale, 7) + 0.0).tobytes())
+            shares = limit_shares(grid, limits)
+            largest = np.abs(shares).max(axis=1, initial=0.0)
+            is_voltage = limits >= 2 * len(grid.branch_keys["index"])
+            scale = 1 / np.where(is_voltage & (largest > 0), largest, 1.0)
+            shares *= scale[:, None]
+            # Adding 0.0 turns a negative zero into a positive one, so that equal rows have equal bytes.
+            rounded = np.round(shares, 7) + 0.0
+            is_in_force = np.isin(np.arange(periods), in_force)
+            for place in np.flatnonzero(largest).tolist():
+                key = (int(limits[place]), rounded[place].tobytes())
                 if key not in row_of:
                     row_of[key] = len(row_of)
-                    row_limits.append(limit)
-                    row_shares.append(shares * scale)
-                    scales.append(scale)
+                    row_limits.append(limits[place])
+                    row_shares.append(shares[place])
+                    scales.append(scale[place])
                     applies.append(np.zeros(periods, bool))
-                applies[row_of[key]][in_force] = True
+                applies[row_of[key]] |= is_in_force
         return cls(
             np.array(row_limits, np.int64),
             np.array(row_shares, float).reshape(len(row_of), grid.node_count),

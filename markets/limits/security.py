@@ -55,7 +55,7 @@ class Security:
         too_low = (low_pu - state.vm_pu) / UNIT_PU
         too_high = (state.vm_pu - high_pu) / UNIT_PU
         excess = np.concatenate([state.loading_percent - 100, too_low, too_high, 100 * (unbalance - 1)])
-        return np.where(np.isnan(excess), -np.inf, excess)
+        return np.asarray(np.fmax(excess, -np.inf))  # That turns NaN into minus infinity.
 
     def read(self, power_kva: ComplexArray) -> "Reading":
         """Solves for this consumption by node, or for the largest share of it that the grid can carry at all."""
@@ -79,7 +79,7 @@ class Reading:
     excess: FloatArray
     collapsed: bool
 
-    @property
+    @cached_property
     def worst(self) -> float:
         return np.inf if self.collapsed else float(self.excess.max())
 

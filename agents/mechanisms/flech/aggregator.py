@@ -56,7 +56,7 @@ class ServiceProvider(Claimant):
     def note_availability(self, step: Step) -> None:
         """Before any activation: how much of the standby that it has sold its houses could really give."""
         aggregator = self.aggregator
-        awards = self._sales_on(step).standby
+        awards = [award for award in self._sales_on(step).standby if award.power_kw[:, step.in_day].any()]
         self._available = {}
         for direction in (1, -1):
             sold = [(award.nodes, award.power_kw[:, step.in_day] * (award.directions == direction)) for award in awards]

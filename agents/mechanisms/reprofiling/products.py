@@ -112,7 +112,7 @@ class ProductBook(PlanReporter):
             self._plan_kw = self._plan_kw.copy()
             for product in sold:
                 self._plan_kw[product.devices] += product.change_kw
-                self._is_promised[np.isin(self.portfolio.house_rows, product.houses), offered.period] = True
+                self._is_promised[self._devices_of(product.houses), offered.period] = True
                 if is_scheduled:
                     product.baseline_kw = self.planned_house_kw(product.houses)
             self.products[offered.period] += sold
@@ -124,11 +124,15 @@ class ProductBook(PlanReporter):
     def planned_house_kw(self, houses: IntArray) -> FloatArray:
         """[house, step] under the standing plan as it is reported, for a few of its houses in rising order."""
         portfolio = self.portfolio
-        is_theirs = np.isin(portfolio.house_rows, houses)
+        is_theirs = self._devices_of(houses)
         place = np.searchsorted(houses, portfolio.house_rows[is_theirs])
         flexible_kw = sum_by(place, portfolio.standing_plan_kw[is_theirs], len(houses))
         planned_kw = portfolio.house_fixed_kw[houses] + portfolio.by_step(flexible_kw)
         return planned_kw if portfolio.overstated_kw is None else planned_kw + portfolio.overstated_kw[houses]
+
+    def _devices_of(self, houses: IntArray) -> BoolArray:
+        """[flexible device]: whether it is in one of these few houses."""
+        return np.asarray((self.portfolio.house_rows == houses[:, None]).any(axis=0))
 
     def _providers(self, call: CallForProducts) -> tuple[IntArray, Wanted]:
         """The devices that may offer. They keep to what their houses have promised in other periods."""

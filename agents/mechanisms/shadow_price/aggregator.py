@@ -84,12 +84,12 @@ class Revision(AggregatorRole):
                 continue
             here = slice(first - window.first, stop - window.first)
             there = slice(first - earlier.window.first, stop - earlier.window.first)
-            plan_kw = earlier.by_step(earlier.plan_kw)[:, there]
+            plan_kw = earlier.plan_kw[:, np.arange(there.start, there.stop) // earlier.window.period_steps]
             rows, earlier_rows = _same_devices(self.portfolio, earlier)
             periods = slice(window.period_of(first), window.period_of(stop))
             self._planned_kw[rows, periods] = plan_kw[earlier_rows, :: window.period_steps]
-            booked_kw[:, here] = earlier.house_kw(earlier.plan_kw)[:, there]
             fixed_kw[:, here] = earlier.house_fixed_kw[:, there]
+            booked_kw[:, here] = fixed_kw[:, here] + sum_by(earlier.house_rows, plan_kw, len(contracts.houses))
             plan_kw[earlier_rows] = 0.0
             silent_kw[:, here] = sum_by(earlier.house_rows, plan_kw, len(contracts.houses))
 
@@ -129,6 +129,8 @@ def _without_spare_period(message: DeviceModels, window: Window) -> DeviceModels
 
 def _same_devices(one: Portfolio, other: Portfolio) -> tuple[IntArray, IntArray]:
     """The rows, in each, of the devices that are in both."""
+    if np.array_equal(one.houses, other.houses) and np.array_equal(one.kinds, other.kinds):
+        return np.arange(len(one.houses)), np.arange(len(one.houses))
     kinds = np.union1d(one.kinds, other.kinds)
     # A house has at most one device of a type, so the two together make a number that names the device.
     keys = [each.houses * len(kinds) + np.searchsorted(kinds, each.kinds) for each in (one, other)]
