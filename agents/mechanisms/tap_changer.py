@@ -14,9 +14,7 @@ from agents.runtime.timeline import Step
 from agents.settings import Settings
 from grid.base import GridError
 from grid.taps import Regulator, TapChanger
-
-_USUAL_DEAD_BAND_TAPS = 0.8
-"""On either side. A move by one tap then ends well inside the band, and is not soon undone."""
+from grid.usual_values import DEAD_BAND_TAPS, TAP_STEP_PERCENT, TAPS_EACH_WAY, TARGET_PU
 
 Target = Annotated[float, Field(ge=0.85, le=1.15)]
 
@@ -33,15 +31,15 @@ class RemoteBus(Settings):
 class TapChangerSettings(Settings):
     transformers: Annotated[tuple[int, ...], Field(min_length=1)] | None = None
     """By index. By default all two-winding ones, apart from those that the network's file already regulates."""
-    target_pu: Target = 1.0
+    target_pu: Target = TARGET_PU
     """The middle of the dead band."""
     dead_band_pu: Annotated[float, Field(gt=0, le=0.1)] | None = None
     """How far the voltage may be from the target on either side. By default, 0.8 of a tap's step."""
     remote_buses: tuple[RemoteBus, ...] = ()
     """For transformers that measure somewhere else than on their low-voltage busbar."""
-    taps_each_way: Annotated[int, Field(ge=1, le=32)] = 4
+    taps_each_way: Annotated[int, Field(ge=1, le=32)] = TAPS_EACH_WAY
     """For a transformer without tap data: its positions on either side of the neutral one."""
-    step_percent: Annotated[float, Field(ge=0.1, le=5)] = 2.5
+    step_percent: Annotated[float, Field(ge=0.1, le=5)] = TAP_STEP_PERCENT
     """For a transformer without tap data: the step between two positions."""
 
 
@@ -80,6 +78,8 @@ class TapOperator(DsoRole):
             raise InputError(f"tap-changer cannot run on this grid: {error}") from None
         dso.network.regulate(self._regulators)
         self._is_sent = False
+        self._changer_count = len(dso.network.regulators)
+        """Kept here, because the DSO's model loses its regulators when a fork leaves this mechanism."""
         self._totals = {"operations": 0, "hours_at_last_tap": 0.0, "unsettled_steps": 0}
 
     def send_settings(self) -> None:
@@ -91,12 +91,13 @@ class TapOperator(DsoRole):
         readings = self.dso.control_readings
         assert readings
         is_at_end = any(position in (each.lowest, each.highest) for each, position in readings.positions.items())
+        self._changer_count = len(self.dso.network.regulators)
         self._totals["operations"] += readings.operations
         self._totals["hours_at_last_tap"] += is_at_end * self.port.timeline.hours
         self._totals["unsettled_steps"] += not readings.taps_settled
 
     def summary(self) -> Mapping[str, Any]:
-        return {"tap_changers": len(self.dso.network.regulators), **self._totals}
+        return {"tap_changers": self._changer_count, **self._totals}
 
     def _choose_regulators(self) -> list[Regulator]:
         settings = self._settings
@@ -134,7 +135,7 @@ class TapOperator(DsoRole):
     def _regulator(self, changer: TapChanger, busbar: int, high_kv: float, remote: RemoteBus | None) -> Regulator:
         settings = self._settings
         step_pu = abs(changer.step_pu)
-        dead_band_pu = settings.dead_band_pu or _USUAL_DEAD_BAND_TAPS * step_pu
+        dead_band_pu = settings.dead_band_pu or DEAD_BAND_TAPS * step_pu
         if 2 * dead_band_pu <= step_pu:
             raise GridError(
                 f"one tap of trafo {changer.index} would jump over the dead band; "

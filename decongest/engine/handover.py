@@ -13,6 +13,7 @@ from agents.runtime.registry import look_up, registered
 from agents.runtime.timeline import DAY_AHEAD_HOUR
 from agents.strategies.base import SelectionStrategy
 from agents.world.inputs import World
+from decongest.engine.releasing import release_controls
 from decongest.engine.snapshot import is_same, parts_of, setter_of
 from scenarios.scenario import Scenario
 
@@ -30,9 +31,10 @@ def hand_over(model: Model, before: Scenario, after: Scenario) -> list[str]:
     joining = [name for name in after.mechanism_names if name not in before.mechanism_names]
     for name in joining:
         _check_can_join(model, name, after)
-    _undo_set_up(model, before, leaving)
+    tap_notes = _undo_set_up(model, before, leaving)
     model.settings = after
     notes = [f"forked from {before.mechanism} to {after.mechanism} at {_time_of(model, model.next_step)}"]
+    notes += tap_notes
     for name in leaving:
         stop = _handover_step(model, name)
         terms[name] = range(terms[name].start if name in terms else 0, stop)
@@ -88,20 +90,31 @@ def _time_of(model: Model, step: int) -> str:
     return f"{model.timeline.step(step).time:%Y-%m-%d %H:%M}"
 
 
-def _undo_set_up(model: Model, scenario: Scenario, leaving: list[str]) -> None:
+def _undo_set_up(model: Model, scenario: Scenario, leaving: list[str]) -> list[str]:
     """Takes back what mechanisms did to the parties at start-up, as `uncontrolled` does to devices' strategies.
 
-    That is whatever differs between two new models, one with these mechanisms and one without.
+    That is whatever differs between two new models, one with these mechanisms and one without. Returns notes on
+    the taps that this moves.
     """
     if not set(leaving) - {"none"}:
-        return
+        return []
     rules = registered(SelectionStrategy.plugin_kind)
     # A selection rule that no mechanism uses would be refused.
     scenario = scenario.with_settings(
         assign=[each.model_dump() for each in scenario.assign if each.strategy not in rules]
     )
     staying = "+".join(name for name in scenario.mechanism_names if name not in leaving) or "none"
-    models = (model, Model(model.world, scenario), Model(model.world, scenario.with_settings(mechanism=staying)))
+    with_them = Model(model.world, scenario)
+    without = Model(model.world, scenario.with_settings(mechanism=staying))
+    control = model.physical_grid.control
+    _undo_differences(model, with_them, without)
+    # It knows where the taps stand and what has been recorded of them, so it stays even with nothing left to control.
+    model.physical_grid.control = control
+    return release_controls(model, with_them.dso.network, without.dso.network)
+
+
+def _undo_differences(*models: Model) -> None:
+    """Of the three models, the first gets what the third has wherever the second differs from that."""
     waiting: list[Any] = [[(each.parties, each.physical_grid, each.assigner.strategy_of) for each in models]]
     seen = set()
     while waiting:

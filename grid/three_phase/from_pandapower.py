@@ -27,9 +27,9 @@ from grid.three_phase.circuit import (
     from_sequences,
     line_admittance,
 )
+from grid.usual_values import ZERO_SEQUENCE_RATIO
 
 _NOT_MODELLED = ("gen", "trafo3w", "impedance", "ward", "xward", "motor", "dcline", "svc", "tcsc", "ssc", "vsc")
-_ZERO_SEQUENCE_RATIO = 4.0
 _SWITCH_OHM_PER_KV2 = 1e-7
 _VOLTAGE_FACTOR = 1.1
 """IEC 60909's c, with which pandapower turns a short-circuit power into an impedance."""
@@ -108,7 +108,7 @@ def _lines(net: pp.pandapowerNet, assumed: dict[str, int]) -> Iterator[Branch]:
         positive = complex(line.r_ohm_per_km, line.x_ohm_per_km)
         zero = complex(_stated(line, "r0_ohm_per_km", np.nan), _stated(line, "x0_ohm_per_km", np.nan))
         if not abs(zero) > 0:
-            zero = _ZERO_SEQUENCE_RATIO * positive
+            zero = ZERO_SEQUENCE_RATIO * positive
             assumed["lines without r0 and x0 get four times r and x, as with a neutral as thick as a phase"] += 1
         if not abs(positive * line.length_km) > 0:
             raise GridError(f"line {line.Index} has no impedance; give it one, or replace it by a switch")

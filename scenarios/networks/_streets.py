@@ -6,9 +6,8 @@ from typing import NamedTuple
 import pandapower as pp
 import pandas as pd
 
+from grid.usual_values import ZERO_SEQUENCE_RATIO
 from scenarios.build.network import Network
-
-_ZERO_SEQUENCE_RATIO = 4.0  # The neutral is as thick as a phase.
 
 
 class Street(NamedTuple):
@@ -67,8 +66,8 @@ def street_network(name: str, substation: Substation, streets: Mapping[str, Stre
     pp.create_buses(net, len(buses), 0.4, name=[label for label, _ in buses], geodata=places)
     labels, from_buses, to_buses, lengths_m, conductors = map(list, zip(*heads, *lines, strict=True))
     pp.create_lines(net, from_buses, to_buses, [length_m / 1e3 for length_m in lengths_m], conductors, name=labels)
-    net.line["r0_ohm_per_km"] = _ZERO_SEQUENCE_RATIO * net.line.r_ohm_per_km
-    net.line["x0_ohm_per_km"] = _ZERO_SEQUENCE_RATIO * net.line.x_ohm_per_km
+    net.line["r0_ohm_per_km"] = ZERO_SEQUENCE_RATIO * net.line.r_ohm_per_km
+    net.line["x0_ohm_per_km"] = ZERO_SEQUENCE_RATIO * net.line.x_ohm_per_km
     net.line["c0_nf_per_km"] = net.line.c_nf_per_km
     return Network(net, pd.DataFrame({"bus": homes}))
 

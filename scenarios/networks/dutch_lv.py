@@ -10,6 +10,7 @@ from pydantic import Field
 
 from agents.runtime.timeline import Timeline
 from agents.settings import Positive, Settings
+from grid.usual_values import ZERO_SEQUENCE_RATIO
 from scenarios.build.network import Network
 
 FEEDERS = {"A": (95, 792.0), "B": (42, 658.0), "C": (92, 350.0)}
@@ -18,7 +19,6 @@ _HOMES_PER_JOINT = 4
 _SERVICE_M = 15.0
 _TRUNK = {"r_ohm_per_km": 0.125, "x_ohm_per_km": 0.08, "c_nf_per_km": 270.0, "max_i_ka": 0.364}  # 4 × 240 mm² Al
 _SERVICE = {"r_ohm_per_km": 1.83, "x_ohm_per_km": 0.09, "c_nf_per_km": 170.0, "max_i_ka": 0.063}  # 4 × 10 mm² Cu
-_ZERO_SEQUENCE_RATIO = 4.0  # The neutral is as thick as a phase.
 _STREET_SPACING_M = 110.0
 
 
@@ -59,8 +59,8 @@ def build(options: Options, timeline: Timeline) -> Network:
         length_km=np.tile(lines.length_m, options.copies) / 1e3,
         name=names(lines),
         parallel=np.where(is_trunk, options.trunk_cables, 1),
-        r0_ohm_per_km=_ZERO_SEQUENCE_RATIO * cable["r_ohm_per_km"],
-        x0_ohm_per_km=_ZERO_SEQUENCE_RATIO * cable["x_ohm_per_km"],
+        r0_ohm_per_km=ZERO_SEQUENCE_RATIO * cable["r_ohm_per_km"],
+        x0_ohm_per_km=ZERO_SEQUENCE_RATIO * cable["x_ohm_per_km"],
         c0_nf_per_km=cable["c_nf_per_km"],
         **cable,
     )

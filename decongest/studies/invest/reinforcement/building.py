@@ -14,13 +14,13 @@ from grid.arrays import IntArray
 from grid.balanced.grid import BalancedGrid
 from grid.balanced.tap_changers import write_tap_changers
 from grid.taps import Regulator, TapChanger
+from grid.usual_values import DEAD_BAND_TAPS, TAP_STEP_PERCENT, TAPS_EACH_WAY, TARGET_PU, ZERO_SEQUENCE_RATIO
 from scenarios.investment_settings import CableType, TransformerType
 
-TAP_STEP_PU = 0.025
-TAPS_EACH_WAY = 4
-REGULATED_BAND_PU = (0.98, 1.02)
+TAP_STEP_PU = TAP_STEP_PERCENT / 100
+_DEAD_BAND_PU = DEAD_BAND_TAPS * TAP_STEP_PU
+REGULATED_BAND_PU = (TARGET_PU - _DEAD_BAND_PU, TARGET_PU + _DEAD_BAND_PU)
 """A regulated transformer is the one that `tap-changer` has by default."""
-_ZERO_SEQUENCE_RATIO = 4.0
 _SAVED_HOME_KW = 1.0
 
 
@@ -104,8 +104,8 @@ def _lay(net: pp.pandapowerNet, index: int, cable: CableType, count: float) -> N
     values = cable.model_dump(include={"r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km"})
     values |= {"max_i_ka": cable.rated_a / 1e3, "parallel": count}
     zero_sequence = {
-        "r0_ohm_per_km": _ZERO_SEQUENCE_RATIO * cable.r_ohm_per_km,
-        "x0_ohm_per_km": _ZERO_SEQUENCE_RATIO * cable.x_ohm_per_km,
+        "r0_ohm_per_km": ZERO_SEQUENCE_RATIO * cable.r_ohm_per_km,
+        "x0_ohm_per_km": ZERO_SEQUENCE_RATIO * cable.x_ohm_per_km,
         "c0_nf_per_km": cable.c_nf_per_km,
     }
     _state(net, "line", index, values, {"std_type": None, "type": "cs", **zero_sequence})

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decongest.studies.invest.reinforcement.building import REGULATED_BAND_PU, TAP_STEP_PU, TAPS_EACH_WAY
+from decongest.studies.invest.reinforcement.building import REGULATED_BAND_PU, TAP_STEP_PU
 from decongest.studies.invest.reinforcement.measures import Measure, Menu, Works
 from decongest.studies.invest.reinforcement.replay import Replay
 from decongest.studies.invest.reinforcement.selection import Alternative, Layout
 from decongest.studies.invest.reinforcement.tree import Asset
 from decongest.studies.invest.strain import deciding_step, outside_band_pu, peak_limit_percent
 from grid.arrays import ComplexArray, FloatArray
+from grid.usual_values import TAPS_EACH_WAY
 from markets.tolerances import CONGESTED_PERCENT
 from scenarios.investment_settings import StandardSettings
 
