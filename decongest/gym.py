@@ -5,7 +5,10 @@ It needs the extra `gym`: run `pip install '.[gym]'` in decongest's checkout.
 
 from typing import Any
 
-import gymnasium
+from scenarios.extras import importing_extra
+
+with importing_extra("gym"):
+    import gymnasium
 
 from decongest.coupling.learners import Learners, Vector, action_space, observation_space
 from decongest.engine.simulation import Simulation

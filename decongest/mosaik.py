@@ -8,8 +8,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import mosaik_api_v3
 import numpy as np
+
+from scenarios.extras import importing_extra
+
+with importing_extra("mosaik"):
+    import mosaik_api_v3
 
 from agents.errors import InputError
 from agents.runtime.agent import Member

@@ -6,9 +6,13 @@ It needs the extra `pettingzoo`: run `pip install '.[pettingzoo]'` in decongest'
 from collections.abc import Sequence
 from typing import Any
 
-import gymnasium
 import numpy as np
-import pettingzoo
+
+from scenarios.extras import importing_extra
+
+with importing_extra("pettingzoo"):
+    import gymnasium
+    import pettingzoo
 
 from agents.errors import InputError
 from decongest.coupling.learners import Learners, Vector, action_space, observation_space
