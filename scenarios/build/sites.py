@@ -30,7 +30,7 @@ def make_sites(scenario: ScenarioSettings, network: Network, grid: Grid) -> Site
         return np.where(households[name].isna(), default, households[name].to_numpy(object)).astype(kind)
 
     if not len(households):
-        raise InputError(f"the network {scenario.grid.network} has no place for a household; add loads to it")
+        raise _no_households(scenario.grid.network)
     nodes = grid.nodes_at(households.bus.tolist(), column("phase", "", str).tolist())
     is_home = column("is_home", True, bool)
     _check_connections(scenario, network, grid, nodes, is_home)
@@ -75,6 +75,19 @@ def make_sites(scenario: ScenarioSettings, network: Network, grid: Grid) -> Site
         response_minutes=lag_minutes,
         added=int(is_added.sum()),
     )
+
+
+def _no_households(network: str) -> InputError:
+    problem = f"the network {network} has no place for a household"
+    remedy = "add loads to it, or place homes with households.file or [[sites]]"
+    path = Path(network)
+    scenario_file = path.with_name("scenario.toml")
+    if path.name == "network.json" and scenario_file.is_file():
+        return InputError(
+            f"{problem}, because a run saves its network without the homes that its scenario placed; "
+            f"for the same grid and homes, use {scenario_file} as the scenario, without --grid; or {remedy}"
+        )
+    return InputError(f"{problem}, because it has no loads that become homes; {remedy}")
 
 
 def _number_the_named(aggregator: IntArray, names: Any, is_added: BoolArray) -> None:

@@ -12,6 +12,7 @@ import pandapower as pp
 import pandas as pd
 
 from agents.errors import InputError
+from grid.three_phase.storage import FILE_NAME as THREE_PHASE_FILE
 from scenarios import limits
 from scenarios.inventory import counted
 from scenarios.readers.network_formats import FORMATS
@@ -52,6 +53,11 @@ def read_pandapower(path: Path, notes: list[str], with_controllers: bool = False
         else:
             parts = _from_json(saved)
             kind = f"pandapower {parts.get('version', 'tables')}, JSON"
+        if path.name == THREE_PHASE_FILE and "bus" not in parts:
+            raise InputError(
+                f"{path.name} is a three-phase run's record of its circuit, which cannot be run; for the same grid "
+                "and homes, use the scenario.toml beside it as the scenario, without --grid"
+            )
         if not len(parts.get("bus", ())):
             raise InputError(f"{path.name} is not a network: it has no buses in a table called `bus`; {FORMATS}")
         limits.check_count(len(parts["bus"]), limits.BUSES, "buses", path.name, "run a part of the network")

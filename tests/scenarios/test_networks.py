@@ -144,12 +144,27 @@ def test_version_1_in_kilowatts_with_generation_negative(tmp_path):
         ({"ext_grid": {"bus": ["MV"], "in_service": [False]}}, "has no supply point"),
         ({"load": {"bus": ["end"], "p_mw": [0.1], "scaling": [60]}}, "cannot carry its 2,000 homes"),
         ({"load": {"bus": ["end"], "p_mw": [1e6]}}, "homes on its loads, and the limit is 1,000,000"),
-        ({"load": {}}, "has no place for a household"),
+        ({"load": {}}, "has no place for a household, because it has no loads"),
     ],
 )
 def test_unusable_networks(tmp_path, change, message):
     with pytest.raises(InputError, match=message):
         build_world(scenario_on(workbook(tmp_path / "typed.xlsx", **TYPED | change)))
+
+
+def test_a_runs_own_network_is_refused_with_ways_out_that_work(simulate):
+    run = simulate("dutch-lv", {"days": 1, "step_minutes": 60}, mechanism="none")
+    saved = scenario_on(run.folder / "network.json")
+    with pytest.raises(InputError, match=r"saves its network without the homes.* use .*scenario\.toml as the scenario"):
+        build_world(saved)
+    assert build_world(decongest.load_scenario(run.folder / "scenario.toml"))[0].sites.is_home.sum() == 229
+    assert len(build_world(saved.with_settings(sites=[{"bus": 5, "is_home": True}]))[0].sites.node) == 1
+
+
+def test_a_three_phase_runs_own_network_is_refused_with_the_way_out(tmp_path):
+    build_world(scenario_on("ieee33"))[0].grid.save(tmp_path)
+    with pytest.raises(InputError, match=r"record of its circuit.* use the scenario\.toml beside it"):
+        build_world(scenario_on(tmp_path / "network_3ph.json"))
 
 
 def test_a_network_file_runs_no_code(saved, tmp_path, monkeypatch):
