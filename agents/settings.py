@@ -180,13 +180,13 @@ class TransformerSettings(Settings):
     loss_ratio: Positive = 7.4
     """Load loss over no-load loss, for transformers whose losses the network does not state."""
     oil_exponent: Positive = 0.8
-    """`iec` only: x."""
+    """`iec` only: the top oil's rise grows with the losses to this power."""
     winding_exponent: Positive = 1.6
-    """`iec` only: y."""
+    """`iec` only: the hot spot's rise over the oil grows with the current to this power."""
     oil_time_constant_min: Positive = 180.0
-    """`iec` only."""
+    """`iec` only: how slowly the oil follows the load."""
     winding_time_constant_min: Positive = 4.0
-    """`iec` only."""
+    """`iec` only: how slowly the winding does."""
     k11: Positive = 1.0
     """`iec` only: scales the oil time constant."""
     k21: Annotated[float, Field(ge=1)] = 1.0
@@ -201,7 +201,7 @@ class PlanningSettings(Settings):
     look_ahead_hours: Annotated[int, Field(ge=0, le=23)] = 12
     """How far plans look past the end of their day, so that midnight does not distort them."""
     price_sensitivity: NonNegative = 0.001
-    """β: how much a device's own power raises the price it plans with, per kWh for each kW. 0 drops the term."""
+    """How much a device's own power raises the price it plans with, per kWh for each kW. 0 drops the term."""
     weighs_discomfort: Annotated[bool, InFormat1(False)] = True
     """Whether plans pay `costs.discomfort_per_k2_h`. Without it, they keep homes at the cold end of their band."""
     caps_generation: Annotated[bool, InFormat1(True)] = False

@@ -47,18 +47,52 @@ def default_of(field) -> str:
     return "none" if value is None else f"`{json.dumps(value, default=str, ensure_ascii=False)}`"
 
 
+def alternatives_in(annotation) -> Iterator:
+    """The types that a field, or an entry of its list, can have. Each is a `Literal` or has no parts."""
+    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin is typing.Literal or not arguments:
+        yield annotation
+        return
+    for argument in arguments[:1] if origin is typing.Annotated else arguments:
+        if argument not in (..., type(None)):
+            yield from alternatives_in(argument)
+
+
+def choices_of(field) -> list[str]:
+    return [f"`{choice}`" for each in alternatives_in(field.annotation) for choice in typing.get_args(each)]
+
+
+def meaning_of(field) -> str:
+    """Its docstring, and its choices unless that names them all."""
+    meaning = " ".join((field.description or "").split())
+    choices = choices_of(field)
+    if all(choice in meaning for choice in choices):
+        return meaning
+    if not all(map(typing.get_args, alternatives_in(field.annotation))):
+        opening = "By name, one of"
+    elif typing.get_origin(field.annotation) is tuple:
+        opening = "Any of"
+    else:
+        opening = "One of"
+    return f"{meaning} {opening} {', '.join(choices)}."
+
+
+def title_of(heading: str, group: type[BaseModel], has_siblings: bool) -> str:
+    """Groups that share a key are told apart by their `kind`."""
+    return f"{heading} of kind {' or '.join(choices_of(group.model_fields['kind']))}" if has_siblings else heading
+
+
 def section(title: str, settings: type[BaseModel], prefix: str, same_as: dict[str, str]) -> Iterator[str]:
     """`same_as` remembers where each setting was listed, so that inherited ones are listed once."""
     rows, nested, repeated = [], [], {}
     for name, field in settings.model_fields.items():
         groups, is_list = list(models_in(field.annotation)), typing.get_origin(field.annotation) is tuple
         key = f"{prefix}{name}"
-        nested += [(f"`[[{key}]]`" if is_list else f"`[{key}]`", group, f"{key}.") for group in groups]
+        heading = f"`[[{key}]]`" if is_list else f"`[{key}]`"
+        nested += [(title_of(heading, group, len(groups) > 1), group, f"{key}.") for group in groups]
         if groups and not is_list:
             continue
-        meaning = " ".join((field.description or "").split())
-        if typing.get_origin(field.annotation) is typing.Literal and "`" not in meaning and name != "format_version":
-            meaning += " One of " + ", ".join(f"`{each}`" for each in typing.get_args(field.annotation)) + "."
+        meaning = field.description if name == "format_version" else meaning_of(field)
         if name in old_defaults(settings):
             meaning += f" In format 1 the default is `{json.dumps(old_defaults(settings)[name])}`."
         row = f"| `{name}` | {default_of(field)} | {meaning} |"

@@ -53,7 +53,11 @@ class SoftOpenPointSettings(Settings):
 
 class GridSettings(Settings):
     network: str = "dutch-lv"
-    """A network's name, a SimBench code, a file, or a folder of SimBench or CGMES files."""
+    """The name of a shipped or a pandapower network, a SimBench code, or a path.
+
+    The formats are pandapower JSON or Excel, power-grid-model JSON, an OpenDSS master script, a MATPOWER case, CGMES
+    files as a folder or a zip, and a folder of SimBench's CSV files.
+    """
     options: dict[str, Any] = {}
     """The settings of a shipped network."""
     solver: Literal["fast", "pandapower"] = "fast"
@@ -98,7 +102,7 @@ class LoadEvent(Period):
 
 class OutageEvent(Period):
     kind: Literal["line-outage"]
-    """The line is open, without warning."""
+    """`line-outage` opens the line, without warning."""
     line: int
     """Its index in the network."""
 

@@ -16,6 +16,14 @@ def test_the_settings_reference_is_current():
     assert script["page"]() == script["PAGE"].read_text("utf-8"), "run python docs/make_settings.py"
 
 
+def test_the_settings_reference_has_distinct_headings_and_lists_choices():
+    page = (ROOT / "docs" / "settings.md").read_text("utf-8")
+    headings = re.findall(r"^#+ .*", page, re.MULTILINE)
+    assert len(set(headings)) == len(headings)
+    assert re.search(r"\| `stamps` \|.*One of `start`, `end`", page)
+    assert not re.search("[\u03b1-\u03c9]", page), "say in words what a paper's Greek letter stands for"
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):

@@ -33,15 +33,15 @@ class HeatingSettings(HabitSettings):
     floor_area_m2: Annotated[Spread, InFormat1((90.0, 150.0))] = (55.0, 150.0)
     """Every thermal parameter is proportional to it."""
     air_loss_w_k_m2: Annotated[Spread, InFormat1((0.45, 0.75))] = (0.3, 1.1)
-    """k1, from the air to outdoors: ventilation and windows."""
+    """Heat loss from the air to outdoors: ventilation and windows."""
     structure_loss_w_k_m2: Annotated[Spread, InFormat1((0.5, 0.9))] = (0.3, 1.8)
-    """k3, from the structure to outdoors."""
+    """Heat loss from the structure to outdoors."""
     coupling_w_k_m2: Positive = 8.0
-    """k2, between air and structure."""
+    """Heat transfer between air and structure."""
     air_capacity_wh_k_m2: Positive = 12.0
-    """Ca, furniture included."""
+    """The heat capacity of the air, furniture included."""
     structure_capacity_wh_k_m2: Positive = 60.0
-    """Cs."""
+    """The heat capacity of walls and floors."""
     internal_gain_w_m2: NonNegative = 3.0
     """Heat from people and appliances."""
     solar_aperture: Share = 0.03

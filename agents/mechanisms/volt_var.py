@@ -40,11 +40,14 @@ class VoltVarSettings(Settings):
     curve: Annotated[_GridCode | CurvePoints, NAME_OR_POINTS] = "vde-4105"
     """A grid code, or points [voltage in pu, share of the rating injected]. A negative share is absorbed."""
     follows: Literal["voltage", "power"] = "voltage"
-    """`power` is cos φ(P). Its `curve` is `vde-4105`, or points [share of the rating fed in, power factor]."""
+    """What reactive power follows: the `voltage`, or the `power` fed in.
+
+    With `power`, `curve` is `vde-4105`, or points [share of the rating fed in, power factor].
+    """
     priority: Literal["reactive", "active"] = "reactive"
     """Which power keeps its value when both would exceed the rating. A car always gets the charge that it needs."""
     full_from_share: Share = 0.2
-    """Below this share of its rating in active power, an inverter gives a part of Q(U) in proportion."""
+    """Below this share of its rating in active power, an inverter follows the voltage's curve only in proportion."""
     devices: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
     """The types of device that follow the curve. By default, all that have an inverter."""
 

@@ -82,7 +82,7 @@ class CustomerStrategy(Strategy):
 
 class WillingSettings(Settings):
     rates: Annotated[tuple[_Rate, ...], Field(min_length=1)] = (3.75, 3.0, 2.25, 1.5)
-    """θ of each type of customer, in kW for each unit of price per kWh. The default is the paper's, in euros."""
+    """By type of customer: the kW by which it leaves its target at a price of 1 per kWh. The default is for euros."""
 
 
 @register

@@ -14,13 +14,15 @@ from grid.arrays import BoolArray, FloatArray
 CLEARING_HOUSE = "clearing-house"
 ServiceName = Literal["planned", "maximum", "cap", "urgent", "reserve"]
 STANDBY_SERVICES: tuple[ServiceName, ...] = ("cap", "urgent", "reserve")
+LEFT_TO_STANDBY = "left to standby"
+"""The status of a day whose plans keep an overload against which standby services are held."""
 
 
 class FlechSettings(ServiceSettings):
     services: Annotated[tuple[ServiceName, ...], Field(min_length=1)] = ("planned", "maximum", *STANDBY_SERVICES)
-    """The services that the DSO buys: the source's FSOP, FSOM, FSOC, FSOU and FSOR."""
+    """What the DSO buys. `planned` and `maximum` change the plans; the others stand by, and are called in real time."""
     operating_limit_percent: Annotated[float, Field(gt=0, le=100)] = 90.0
-    """The share of a branch's capacity above which it counts as overloaded. The source's example is 70."""
+    """The share of a branch's capacity above which it counts as overloaded."""
     standby_percent: Annotated[float, Field(ge=0, le=100)] = 5.0
     """Each standby service is bought so as to keep this share of a branch's capacity in hand."""
     max_price_per_kwh: Positive = 1.0

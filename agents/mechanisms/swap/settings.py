@@ -23,7 +23,7 @@ class CommonSwapSettings(Settings):
     )
     """The device types that take part."""
     profit_coefficients: Annotated[tuple[Annotated[float, Field(ge=1)], ...], Field(min_length=1)] = (1.3, 1.5)
-    """c: a bid's price over its cost. Aggregators take the values in turn."""
+    """A bid's price over its cost. Aggregators take the values in turn."""
     outside_price_per_kwh: NonNegative | None = None
     """With it, a counterparty outside the grid takes the counter-side, at this price, where no customers can."""
     depth: Annotated[float, Field(ge=1)] = 5.0
@@ -42,7 +42,7 @@ class CommonSwapSettings(Settings):
 
 class SwapSettings(CommonSwapSettings):
     max_price_per_kwh: Positive = 5.0
-    """λmax: the highest clearing price in a transactive market."""
+    """The highest clearing price in a transactive market."""
 
 
 class FixedSwapSettings(CommonSwapSettings):
