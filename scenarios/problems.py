@@ -17,6 +17,10 @@ class Refusal(InputError):
     """A scenario of the settings that are sound, if its input files can still be checked."""
 
 
+class ShortInput(Refusal):
+    """An input file does not cover the run's period. A list of problems is of this class if any of them is."""
+
+
 class Problem(NamedTuple):
     key: tuple[str | int, ...]
     text: str
@@ -37,12 +41,14 @@ def problems_in(settings: type[BaseModel], values: Mapping[str, Any], *prefix: s
     return []
 
 
-def refuse(texts: Sequence[str], usable: Any = None) -> None:
-    """Raises one error with every problem, if there are any. A text may itself be such a list."""
+def refuse(problems: Sequence[str | InputError], usable: Any = None) -> None:
+    """Raises one error with every problem, if there are any. A problem may itself be such a list."""
+    kind = ShortInput if any(isinstance(problem, ShortInput) for problem in problems) else Refusal
+    texts = [str(problem) for problem in problems]
     parts = [text.split("\n  ")[1:] if re.match(r"\d+ problems:\n", text) else [text] for text in texts]
     texts = list(dict.fromkeys(text for part in parts for text in part))
     if texts:
-        error = Refusal(texts[0] if len(texts) == 1 else "\n  ".join([f"{len(texts)} problems:", *texts]))
+        error = kind(texts[0] if len(texts) == 1 else "\n  ".join([f"{len(texts)} problems:", *texts]))
         error.usable = usable
         raise error
 

@@ -134,7 +134,7 @@ def reading_held_files(build: Callable[[Scenario], Built]) -> Callable[[Scenario
             try:
                 return build(on_disk)
             except InputError as error:
-                raise InputError(str(error).replace(folder + os.sep, "")) from None
+                raise type(error)(str(error).replace(folder + os.sep, "")) from None
             finally:
                 for slot in slots:
                     record(slot.role, **{"source" if slot is NETWORK else "file": slot.key})

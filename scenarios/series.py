@@ -12,6 +12,7 @@ from agents.runtime.timeline import Timeline
 from grid.arrays import FloatArray, IntArray
 from scenarios.input_settings import SeriesSettings
 from scenarios.inventory import counted
+from scenarios.problems import ShortInput
 
 DAY_S = 86_400
 
@@ -79,7 +80,7 @@ class Series:
         is_long = to_s - from_s > settings.max_gap_hours * 3600
         in_run = (from_s < run_s[1]) & (to_s > run_s[0]) & (to_s > from_s)
         if (is_long & in_run)[[0, -1]].any():
-            raise InputError(
+            raise ShortInput(
                 f"{self.source} covers {utc_text(self.edges_s[0])} to {utc_text(self.edges_s[-1])}, but the run needs "
                 f"{utc_text(run_s[0])} to {utc_text(run_s[1])}; change start or days, "
                 f"or set {settings.key}.first_day to the day in the file on which the run starts"

@@ -37,6 +37,7 @@ def invest(
     with collector_paused():
         from decongest.cli.display import print_notes, print_table, progress_bar
         from decongest.report.investment.tables import terminal_rows
+        from decongest.results.investment import read_terms
         from decongest.studies.invest import invest as run_study
 
     with told_how_to_go_on(), progress_bar(f"{scenario.name}, investment", "jobs") as progress:
@@ -60,4 +61,5 @@ def invest(
     for grid, error in results.errors.items():
         print(f"error: {grid}: {error}", file=sys.stderr)
     if results.errors:
-        raise Exit(1)
+        terms = read_terms(results.folder)
+        raise Exit(2 if len(terms.refused) == len(terms.grids) else 1)

@@ -43,6 +43,7 @@ def sweep(
         from decongest.cli.display import print_notes, print_table, print_warnings, progress_bar
         from decongest.report.sweep import HEADLINE, interval, warnings_of_sweep
         from decongest.results.figures import FIGURES
+        from decongest.studies.cluster import BAD_INPUT
         from decongest.studies.sweep import sweep as run_sweep
 
     with told_how_to_go_on(), progress_bar(f"{scenario.name}, sweep", "runs") as progress:
@@ -63,7 +64,7 @@ def sweep(
     for run in failed.itertuples():
         print(f"error: {run.folder}: {run.error}", file=sys.stderr)
     if len(failed):
-        raise Exit(2 if len(failed) == len(results.runs) and failed.error.str.startswith("InputError").all() else 1)
+        raise Exit(2 if len(failed) == len(results.runs) and failed.error.str.startswith(BAD_INPUT).all() else 1)
 
 
 def _each_value_once(varied: dict[str, list[Any]]) -> list[dict[str, Any]]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from agents.mechanisms.base import Script
 from agents.model import Model
-from decongest.results.formatting import counted
+from scenarios.inventory import counted
 
 _FAILING_HOT_SPOT_C = 180
 _FAILURES = {
@@ -16,6 +16,8 @@ _FAILURES = {
     "data missing": "did not hear from every aggregator",
 }
 """By the status that a mechanism counts under `days` or `clearings` in its summary."""
+_FAILURES_IF_CONGESTED = {"left to standby": "counted on standby services, and the grid was congested"}
+"""These leave an overload to real time on purpose, so only the outcome can tell against them."""
 _TROUBLE = {
     "transformers": "A transformer was congested",
     "lines": "A line was congested",
@@ -43,16 +45,21 @@ def _collapse(figures: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _mechanism_failures(model: Model, figures: Mapping[str, Any]) -> Iterator[str]:
+    is_congested = figures["congestion_hours"] > 0
+    failures = _FAILURES | _FAILURES_IF_CONGESTED if is_congested else _FAILURES
+    # A status judges plans. Another mechanism, a margin or a wrong forecast may have spared the grid.
+    is_spared = not (is_congested or figures["voltage_violation_hours"])
+    outcome = " Even so, nothing was congested and voltages kept their band." if is_spared else ""
     for mechanism in model.mechanisms:
         if not isinstance(mechanism, Script):  # A plug-in's figures can mean anything.
             continue
         own = figures["mechanisms"].get(mechanism.name, {})
         for key, occasion in (("days", "day"), ("clearings", "clearing")):
             statuses = own.get(key, {})
-            for status, failure in _FAILURES.items():
+            for status, failure in failures.items():
                 if statuses.get(status):
                     occasions = f"{statuses[status]:,} of {counted(sum(statuses.values()), occasion)}"
-                    yield f"{mechanism.name} {failure}: `{status}` for {occasions}."
+                    yield f"{mechanism.name} {failure}: `{status}` for {occasions}.{outcome}"
         if steps := own.get("steps_beyond_limits"):
             yield f"{mechanism.name} could not keep the limits in {counted(steps, 'step')}."
 

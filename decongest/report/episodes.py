@@ -12,7 +12,6 @@ from decongest.report.page import Block, Paragraph, Widget
 from decongest.report.results import Results
 from decongest.results.formatting import (
     ROUTINE_MESSAGES,
-    counted,
     details,
     message_name,
     message_phrase,
@@ -22,6 +21,7 @@ from decongest.results.formatting import (
 )
 from decongest.results.tables import StoredTable
 from markets.tolerances import CONGESTED_PERCENT
+from scenarios.inventory import counted
 
 SHOWN = 40
 _STEPS_PER_DECISION = 4

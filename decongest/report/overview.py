@@ -10,10 +10,11 @@ from decongest.report.network_map import NetworkMap
 from decongest.report.page import Block, HtmlTable, Paragraph, Tile, Tiles
 from decongest.report.results import Results
 from decongest.results.figures import figures_for
-from decongest.results.formatting import counted, label_and_unit, money, number, value_text
+from decongest.results.formatting import label_and_unit, money, number, value_text
 from decongest.results.run import Run
 from decongest.results.warnings import warnings_of
 from markets.tolerances import CONGESTED_PERCENT
+from scenarios.inventory import counted
 
 _ALARMING_UNLESS_ZERO = (
     "congestion_hours",

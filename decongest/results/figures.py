@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from decongest.results.formatting import counted
+from scenarios.inventory import counted
 
 
 class Figure(NamedTuple):

@@ -53,10 +53,6 @@ def money(amount: float, currency: str) -> str:
     return f"{amount:,.2f} {currency}" if abs(amount) >= 0.1 else f"{number(amount)} {currency}"
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def label_and_unit(name: str, currency: str) -> tuple[str, str]:
     """("relief", "kW") from `relief_kw`."""
     for suffix, unit in _UNITS.items():

@@ -5,13 +5,15 @@ from typing import Any
 
 from decongest.results.comparable import mismatches, same_length
 from decongest.results.figures import FIGURES
-from decongest.results.formatting import counted
 from decongest.results.run import Run
+from scenarios.inventory import counted
 
 _HARMS = (
     *("peak_loading_percent", "congestion_hours", "overload_kwh", "voltage_violation_hours"),
     *("unsupplied_kwh", "failed_power_flows"),
 )
+_HARMS_IF_CONGESTED = ("peak_loading_percent", "overload_kwh")
+"""Using more of the grid's room is no harm, and nor is the little by which plans may pass a limit."""
 _BASELINES = ("none", "uncontrolled")
 
 
@@ -56,8 +58,8 @@ def _harms(summary: Mapping[str, Any], baseline: Mapping[str, Any]) -> Iterator[
         before = baseline.get(figure.key)
         if figure.key not in _HARMS or value is None or before is None:
             continue
-        if figure.key == "peak_loading_percent" and not summary["congestion_hours"]:
-            continue  # Using more of the grid's room is no harm.
+        if figure.key in _HARMS_IF_CONGESTED and not summary["congestion_hours"]:
+            continue
         if round(value, figure.decimals) > round(before, figure.decimals) and not figure.is_bound_in(baseline):
             after = f"{figure.text_in(summary)} {figure.unit}".strip()
             yield f"{figure.label.lower()}, {after} against {figure.text(before)}"

@@ -37,6 +37,8 @@ Job = TypeVar("Job", bound=Travelling)
 
 _FILES_KEPT = 32
 """Most jobs share their inputs, but a fleet has a network for every few."""
+BAD_INPUT = "InputError: "
+"""How the outcome of a job begins if its input was refused."""
 _CONNECT_TIMEOUT_S = 15
 _QUEUED_PER_THREAD = 2
 """Few runs are handed out at a time, so that results never pile up in memory."""
@@ -149,5 +151,7 @@ def _outcome_of(future: "Future[Outcome]") -> Outcome:
 def _attempt(work: Task, packed: bytes, inputs: list[tuple[str, bytes]]) -> Outcome:
     try:
         return work(packed, dict(inputs))
+    except InputError as error:  # Whatever its subclass.
+        return f"{BAD_INPUT}{error}"
     except Exception as error:
         return f"{type(error).__name__}: {error}"

@@ -43,13 +43,13 @@ def measured_profiles(scenario: ScenarioSettings, timeline: Timeline, notes: lis
         try:
             profiles[name] = series.for_run(timeline, settings, filled).on(timeline, repeated)
         except InputError as error:
-            problems[name] = str(error)
+            problems[name] = error.with_traceback(None)  # Its frames would keep each meter's arrays alive.
     if not profiles:
-        raise InputError(next(iter(problems.values())))
+        raise next(iter(problems.values()))
     if problems and not settings.skip_incomplete:
-        raise InputError(
-            f"{next(iter(problems.values()))}. Or set {settings.key}.skip_incomplete = true, "
-            f"which leaves out {counted(len(problems), 'meter')}"
+        first = next(iter(problems.values()))
+        raise type(first)(
+            f"{first}. Or set {settings.key}.skip_incomplete = true, which leaves out {counted(len(problems), 'meter')}"
         )
     if problems:
         notes.append(f"{source}: left out {counted(len(problems), 'incomplete meter')}: {some_of(problems, 3)}")

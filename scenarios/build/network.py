@@ -68,7 +68,7 @@ def load_network(scenario: ScenarioSettings, timeline: Timeline, notes: list[str
     """The scenario's network, with its households and what was measured of them."""
     limits.check_steps(scenario.days, scenario.step_minutes)
     settings = scenario.households
-    problems = list[str]()
+    problems = list[InputError]()
     network = _attempt(problems, _bare_network, scenario, timeline, notes)
     if network and settings.file:
         network = _attempt(problems, _with_table, network, scenario, notes)
@@ -106,12 +106,12 @@ def load_network(scenario: ScenarioSettings, timeline: Timeline, notes: list[str
     return replace(network, households=households, trips=trips, profiles=profiles, own_devices=devices)
 
 
-def _attempt(problems: list[str], read: Callable[..., Result], *arguments: Any) -> Result | None:
+def _attempt(problems: list[InputError], read: Callable[..., Result], *arguments: Any) -> Result | None:
     """So that one file's problem does not hide the next one's."""
     try:
         return read(*arguments)
     except InputError as error:
-        problems.append(str(error))
+        problems.append(error)
         return None
 
 

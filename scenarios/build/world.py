@@ -31,14 +31,14 @@ def build_world(scenario: Scenario) -> tuple[World, list[str]]:
     check_steps(scenario.days, scenario.step_minutes)
     timeline = Timeline(scenario.start, scenario.days, scenario.step_minutes, scenario.time_zone, scenario.warm_up_days)
     notes = list(scenario.notes)
-    problems = list[str]()
+    problems = list[str | InputError]()
 
     @contextmanager
     def collecting() -> Iterator[None]:
         try:
             yield
         except InputError as error:
-            problems.append(str(error))
+            problems.append(error)
         except GridError as error:
             problems.append(f"{scenario.grid.network}: {error}")
 

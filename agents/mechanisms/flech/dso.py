@@ -8,6 +8,7 @@ import numpy as np
 
 from agents.mechanisms.flech.terms import (
     CLEARING_HOUSE,
+    LEFT_TO_STANDBY,
     STANDBY_SERVICES,
     Activation,
     FlechSettings,
@@ -36,7 +37,7 @@ class ServiceBuyer(Paymaster):
         """By day."""
         self._first_overload_kw: FloatArray = np.zeros((0, 0))
         self._activations: Counter[str] = Counter()
-        self._days = dict.fromkeys(STATUSES, 0)
+        self._days = dict.fromkeys((*STATUSES, LEFT_TO_STANDBY), 0)
 
     def open_day(self, review: PlanReview) -> None:
         self._contracts.pop(review.day.index - 2, None)
@@ -70,7 +71,13 @@ class ServiceBuyer(Paymaster):
         self._contracts[day.index] += self.port.take(StandbyContracts)
 
     def close_day(self, review: PlanReview) -> None:
-        self._days[review.conclude("services bought", self._first_overload_kw)] += 1
+        if self._is_left_to_standby(review):
+            status = LEFT_TO_STANDBY
+            left_kw = review.overload_kw.max()
+            self.port.log.info("services bought", day=review.day.date, status=status, largest_overload_kw=left_kw)
+        else:
+            status = review.conclude("services bought", self._first_overload_kw)
+        self._days[status] = self._days.get(status, 0) + 1  # A run that an older version saved lacks a status.
 
     def contracts_in_force(self, step: Step) -> list[StandbyContracts]:
         return [contract for contract in self._contracts[step.day.index] if contract.power_kw[:, step.in_day].any()]
@@ -116,6 +123,16 @@ class ServiceBuyer(Paymaster):
             if name in STANDBY_SERVICES:
                 services[name]["activations"] = self._activations[name]
         return {"days": dict(self._days), "services": services}
+
+    def _is_left_to_standby(self, review: PlanReview) -> bool:
+        """Whether it holds power ready against an overload that the plans still show."""
+        broken = review.broken
+        if not len(broken):
+            return False
+        shares = review.shares(broken)
+        is_overload = review.overload_kw[broken] > 0
+        reliefs_kw = (contract.weights(shares) @ contract.power_kw for contract in self._contracts[review.day.index])
+        return any((relief_kw[is_overload] > NEGLIGIBLE_KW).any() for relief_kw in reliefs_kw)
 
     def _trigger_percent(self, service: str) -> float:
         """The reserve waits for the rating, unless a line is out."""

@@ -8,10 +8,10 @@ from decongest.report.investment import charts, fleet, tables
 from decongest.report.investment.assumptions import assumptions, growth_chart
 from decongest.report.investment.works_map import built
 from decongest.report.page import Block, Paragraph, Section, write_page
-from decongest.results.formatting import counted
 from decongest.results.investment import Investment
 from decongest.results.investment.records import Case, StudyTerms
 from decongest.results.investment.verdict import recommendation
+from scenarios.inventory import counted
 
 
 def write_investment_report(study: Investment, path: Path, grid: str | None = None) -> Path:

@@ -7,12 +7,13 @@ from pathlib import Path
 import pandas as pd
 
 from agents.errors import InputError
-from decongest.results.formatting import counted, number
+from decongest.results.formatting import number
 from decongest.results.investment import tables
 from decongest.results.investment.records import FORMAT_VERSION, Case, StudyTerms, case_file
 from decongest.results.investment.verdict import amount, recommendation
 from decongest.results.notebook import overview_html
 from decongest.results.run_folder import INVESTMENT_FILE
+from scenarios.inventory import counted
 
 _GRIDS_NAMED = 3
 
@@ -22,7 +23,7 @@ class Investment:
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)
-        self._terms = terms = _read_terms(self.folder)
+        self._terms = terms = read_terms(self.folder)
         self._cases = {
             grid: [self._read_case(grid, path, seed) for path in terms.paths for seed in terms.seeds]
             for grid in terms.grids
@@ -121,7 +122,7 @@ class Investment:
         return overview_html(failures, " ".join(self.recommendation), columns, rows, self.notes, self.folder)
 
 
-def _read_terms(folder: Path) -> StudyTerms:
+def read_terms(folder: Path) -> StudyTerms:
     path = folder / INVESTMENT_FILE
     try:
         stored = json.loads(path.read_text("utf-8-sig"))

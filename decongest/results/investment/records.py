@@ -119,6 +119,8 @@ class StudyTerms(_Record):
     """Sentences that belong with any advice."""
     errors: dict[str, str] = {}
     """By grid: why it has no results."""
+    refused: list[str] = []
+    """Those of these grids that were bad input, and did not fail while they ran."""
 
     @property
     def last_year(self) -> int:

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from decongest.results.formatting import counted, number
+from decongest.results.formatting import number
 from decongest.results.investment.money import present_costs, worth_of, yearly_annuity
 from decongest.results.investment.records import AT_ONCE, BASELINE, NOT_A_CHOICE, Case, Option, StudyTerms, Work
+from scenarios.inventory import counted
 
 _TOO_CLOSE = 0.02
 """Present costs that differ by less than this share are within the error of the method."""

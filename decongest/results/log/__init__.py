@@ -15,6 +15,8 @@ from decongest.results.shell import quoted
 from decongest.results.tables import Roster, StoredTable
 
 _DERIVED_EVENTS = ("step", "message", "flexibility", "switching", "payment")
+_FAULTS = ("solver trouble", "deadline missed", "power flow did not converge")
+"""Any run can have these events, and a healthy one has none, so asking for them is no mistake."""
 
 
 def matching(run: RunFolder, agents: Agents, pattern: str) -> Agents:
@@ -55,15 +57,15 @@ class Log:
         return not self._events or any(fnmatchcase(event, pattern) for pattern in self._events)
 
     def _check_events(self, derived: Iterable[str]) -> None:
-        """Refuses a pattern that matches no event. It reads only as many days as it takes to find one."""
+        """Refuses a pattern that matches no event and no fault. It reads only as many days as it takes to find one."""
         known = set(derived)
         table = StoredTable(self._run, "events")
         days = iter(table.files)
         for pattern in self._events:
-            while not any(fnmatchcase(event, pattern) for event in known):
+            while not any(fnmatchcase(event, pattern) for event in (*known, *_FAULTS)):
                 if (day := next(days, None)) is None:
                     raise InputError(
-                        f"this run has no event called {pattern!r}.{_near(pattern, known)} "
+                        f"this run has no event called {pattern!r}.{_near(pattern, known.union(_FAULTS))} "
                         f"It has: {', '.join(sorted(known))}"
                     )
                 known.update(table.read(day, ["event"]).get("event", ()))

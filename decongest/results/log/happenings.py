@@ -6,7 +6,6 @@ from typing import Any
 
 from decongest.results.formatting import (
     ROUTINE_MESSAGES,
-    counted,
     details,
     is_known,
     message_name,
@@ -20,6 +19,7 @@ from decongest.results.log.entries import DELIVERY, Agents, Teller, Told
 from decongest.results.run_calendar import RunDay
 from decongest.results.run_folder import RunFolder
 from decongest.results.tables import StoredTable
+from scenarios.inventory import counted
 
 _OF_EVERY_STEP = (
     "agents",

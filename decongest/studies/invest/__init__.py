@@ -20,7 +20,7 @@ from decongest.results.investment import Investment
 from decongest.results.investment.records import BASELINE, StudyTerms, case_file
 from decongest.results.run_folder import INVESTMENT_FILE
 from decongest.results.shell import quoted
-from decongest.studies.cluster import Outcome, check_workers, in_this_process, outcomes_of
+from decongest.studies.cluster import BAD_INPUT, Outcome, check_workers, in_this_process, outcomes_of
 from decongest.studies.invest.fleet import grids_in, own_grid_name
 from decongest.studies.invest.growth import Growth, at_stage, first_year_of
 from decongest.studies.invest.jobs import follow_path, for_a_whole_year, survey, year_of
@@ -84,7 +84,7 @@ def invest(
         except (KeyboardInterrupt, OSError) as error:
             error.add_note(f"The work done is in {folder}. To go on, repeat the command with --out {quoted(folder)}")
             raise
-        write_json(folder / INVESTMENT_FILE, terms.model_copy(update={"errors": errors}).model_dump())
+        write_json(folder / INVESTMENT_FILE, _with_errors(terms, errors).model_dump())
         results = Investment(folder)
         for name in TABLES:
             table = pa.Table.from_pandas(getattr(results, name), preserve_index=False)
@@ -149,7 +149,7 @@ class _Study:
         self._advance(len(results))
         for job, outcome in self._outcomes([job for job in jobs if job.file not in results]):
             if isinstance(outcome, str):
-                self._errors.setdefault(job.grid, outcome.removeprefix("InputError: "))
+                self._errors.setdefault(job.grid, outcome)
             else:
                 results[job.file] = self._store.keep(job, outcome)
             self._advance(1)
@@ -200,9 +200,16 @@ def _on_each_grid(
             on_it = scenario.with_settings({"grid.network": str(path)})
             input_digests(on_it)
         except (InputError, OSError) as error:
-            errors[name] = str(error)
+            errors[name] = f"{BAD_INPUT}{error}"
         else:
             yield name, on_it
+
+
+def _with_errors(terms: StudyTerms, outcomes: Mapping[str, str]) -> StudyTerms:
+    """`outcomes` are those of the grids that failed."""
+    errors = {grid: outcome.removeprefix(BAD_INPUT) for grid, outcome in outcomes.items()}
+    refused = [grid for grid, outcome in outcomes.items() if outcome.startswith(BAD_INPUT)]
+    return terms.model_copy(update={"errors": errors, "refused": refused})
 
 
 def _terms(scenario: Scenario, mechanisms: list[str], grids: list[str], is_fleet: bool, seeds: int) -> StudyTerms:

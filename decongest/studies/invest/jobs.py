@@ -7,7 +7,6 @@ from typing import Any
 
 from agents.errors import InputError
 from agents.world.inputs import World
-from decongest.results.formatting import counted
 from decongest.results.investment.records import AT_ONCE, BASELINE, Case, Option
 from decongest.studies.invest.growth import Growth, at_stage, settings_at
 from decongest.studies.invest.options import OptionFinder
@@ -18,7 +17,9 @@ from decongest.studies.invest.years import Years
 from decongest.studies.pickling import arrived
 from grid.balanced.grid import BalancedGrid
 from scenarios.build.world import build_world
+from scenarios.inventory import counted
 from scenarios.investment_settings import BASE_DEMAND
+from scenarios.problems import ShortInput
 from scenarios.scenario import Scenario
 
 RESULT = "result"
@@ -47,9 +48,7 @@ def for_a_whole_year(scenario: Scenario) -> Scenario:
 def year_of(scenario: Scenario) -> tuple[World, list[str]]:
     try:
         world, notes = build_world(scenario)
-    except InputError as error:
-        if "but the run needs" not in str(error):
-            raise
+    except ShortInput as error:
         raise InputError(
             f"a study of investment runs all of {scenario.start.year}, the year of start. {error}"
         ) from None

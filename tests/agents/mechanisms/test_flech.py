@@ -46,6 +46,19 @@ def test_urgent_is_called_in_whole_offers_when_the_overload_appears():
     assert street.credits("flech") == close([0.8 * 8 * PRICES[0], 0, 0])
 
 
+@pytest.mark.parametrize(
+    ("services", "settings", "status"),
+    [
+        (["planned", "urgent"], {}, "solved"),
+        (["urgent"], {}, "left to standby"),
+        (["urgent"], {"max_price_per_kwh": 0.01}, "not solved"),
+    ],
+)
+def test_a_day_is_left_to_standby_only_if_some_is_held_against_its_overload(services, settings, status):
+    street = flech(*services, settings=settings)
+    assert {name: count for name, count in street.summary("flech")["days"].items() if count} == {status: 1}
+
+
 def test_urgent_waits_on_standby_until_a_surprise():
     # 21 of 22 kW are planned, so 3.4 kW more keep a margin of 4.4.
     calm, surprised = flech("urgent", limit_kw=22), flech("urgent", limit_kw=22, surprise_kw=2)

@@ -1,8 +1,13 @@
 """Figures that would mislead are corrected, or come with a warning."""
 
+from types import SimpleNamespace
+
 import pandapower as pp
 import pytest
 
+import decongest
+from decongest.engine.warnings import warnings_for
+from decongest.results.warnings import warnings_of_comparison
 from tests.support import TIGHT_LV
 
 LOAD_BUS = 1
@@ -72,6 +77,33 @@ def test_a_day_that_cannot_be_solved_is_named(simulate):
     settings["grid.limits"] = [{"element": "trafo", "index": 0, "value": 60, "unit": "kVA"}]
     run = simulate("dutch-lv", settings, mechanism="dynamic-tariff")
     assert said(run, "dynamic-tariff found no")
+
+
+@pytest.mark.parametrize(
+    ("status", "congestion_hours", "warning"),
+    [
+        ("left to standby", 0, None),
+        ("left to standby", 1, "counted on standby services, and the grid was congested: `left to standby` for 1 of 1"),
+        ("not solved", 0, "`not solved` for 1 of 1 day. Even so, nothing was congested"),
+    ],
+)
+def test_a_warning_about_plans_goes_by_what_became_of_the_grid(status, congestion_hours, warning):
+    model = decongest.Simulation(decongest.load_scenario("dutch-lv", {"warm_up_days": 0}, mechanism="flech")).model
+    figures = {"failed_power_flows": 0, "voltage_violation_hours": 0, "congestion_hours": congestion_hours}
+    found = warnings_for(model, figures | {"mechanisms": {"flech": {"days": {status: 1}}}}, hottest_c=50)
+    assert [warning in each for each in found] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize(("congestion_hours", "is_worse"), [(0, False), (0.25, True)])
+def test_overload_within_the_tolerance_of_plans_is_no_harm(simulate, congestion_hours, is_worse):
+    run = simulate("dutch-lv", TIGHT_LV, mechanism="lfsa")
+    first = run.summary | {"overload_kwh": 0.0, "congestion_hours": 0}
+    second = first | {"overload_kwh": 2.7, "congestion_hours": congestion_hours}
+    runs = {
+        name: SimpleNamespace(summary=summary, settings=run.settings, calendar=run.calendar, folder=run.folder)
+        for name, summary in (("first", first), ("second", second))
+    }
+    assert any("overload energy, 2.7 kWh" in warning for warning in warnings_of_comparison(runs)) == is_worse
 
 
 def test_a_comparison_names_what_a_mechanism_made_worse(command):

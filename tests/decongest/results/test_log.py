@@ -109,6 +109,7 @@ def test_periods_are_local_and_include_both_ends(street, told, period, first, co
         (["house-2/heatpump"], "Did you mean 'house-2/heat-pump'"),
         (["DSO"], "Did you mean 'dso'"),
         (["dso", "--event", "payments"], "Did you mean 'payment'"),
+        (["dso", "--event", "solver troubel"], "Did you mean 'solver trouble'"),
         (["dso", "--from", "tuesday"], "such as 2023-10-28 or 2023-10-28T18:00"),
         (["dso", "--from", "2024-01-01"], "2023-10-28 00:00 to 2023-10-30 23:00"),
         (["dso", "--from", "2023-10-30", "--to", "2023-10-29"], "give the earlier time first"),
@@ -118,6 +119,13 @@ def test_bad_input_is_explained(street, command, arguments, message):
     status, output, errors = command("log", street.folder, *arguments)
     assert (status, output) == (2, "")
     assert message in errors
+
+
+@pytest.mark.parametrize("event", ["solver trouble", "solver*", "deadline missed", "power flow did not converge"])
+def test_a_healthy_run_can_be_asked_for_faults(market, command, event):
+    status, output, errors = command("log", market.folder, "--event", event)
+    assert (status, output) == (0, "")
+    assert "no such event was recorded" in errors
 
 
 def test_a_failed_power_flow_is_told(street, command):

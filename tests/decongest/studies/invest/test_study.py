@@ -134,6 +134,32 @@ def test_bad_input_is_refused_and_leaves_no_folder(command, arguments, cause):
     assert cause in errors
 
 
+@pytest.mark.parametrize("role", ["prices", "households.load"])
+def test_an_input_that_is_short_of_a_year_is_explained(tmp_path, role):
+    january = pd.date_range("2022-12-30", "2023-02-01", freq="h", tz="UTC")
+    short = {
+        "prices": {"prices.series": pd.Series(0.1, january), "prices.unit": "kWh", "prices.daily_per_kwh": None},
+        "households.load": {"households.load.series": pd.DataFrame({"home (kW)": 1.0}, january)},
+    }
+    with pytest.raises(decongest.InputError, match=r"runs all of 2023, the year of start\. .* covers 2022-12-30"):
+        decongest.invest(street(tmp_path, short[role]), [], tmp_path / "study", workers=1)
+
+
+@pytest.mark.parametrize(("failure", "expected"), [(None, 2), (ZeroDivisionError, 1)])
+def test_a_fleet_of_nothing_but_bad_input_exits_as_bad_input(command, monkeypatch, failure, expected):
+    def fail(*_):
+        raise failure
+
+    if failure:
+        monkeypatch.setattr(study_module, "survey", fail)
+    Path("grids").mkdir()
+    Path("grids/broken.json").write_text('{"bus": ')
+    Path("grids/empty.json").write_text("{}")
+    status, _, errors = command("invest", "suburb", "--grids", "grids", "--out", "study", "--workers", 1)
+    assert status == expected
+    assert "error: broken: " in errors and "InputError" not in errors
+
+
 def test_a_folder_with_the_users_files_is_refused(scenario, tmp_path):
     (tmp_path / "networks").mkdir()
     with pytest.raises(decongest.InputError, match="its networks would be lost"):
