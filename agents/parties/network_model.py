@@ -108,6 +108,17 @@ class NetworkModel:
             self._stores = stores
             self._update_controls()
 
+    def forget_regulator(self, changer: TapChanger) -> None:
+        self.regulators.pop(changer, None)
+        self.regulate(())
+
+    def forget_curves_unknown_to(self, other: "NetworkModel") -> None:
+        """Those of each type of device that has none in the other model."""
+        self._generators = {kind: each for kind, each in self._generators.items() if kind in other._generators}
+        if not other.has_var_curve.any():
+            self._stores = ()
+        self._update_controls()
+
     def _update_controls(self) -> None:
         generators = list(self._generators.values())
         regulators = list(self.regulators.values())

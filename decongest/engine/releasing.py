@@ -12,20 +12,17 @@ def release_controls(model: Model, with_them: NetworkModel, without: NetworkMode
     if control is None:
         return []
     network = model.dso.network
-    network._generators = {kind: each for kind, each in network._generators.items() if kind in without._generators}
-    if not without.has_var_curve.any():
-        network.learn_stores(())
+    network.forget_curves_unknown_to(without)
 
     notes = []
     for changer, regulator in with_them.regulators.items():
         if changer not in without.regulators:
             # An order moves the taps in the next step, which records that like any other move.
             control.regulate([replace(regulator, ordered=changer.start)])
-            network.regulators.pop(changer, None)
+            network.forget_regulator(changer)
             notes.append(f"{changer} is no longer regulated, and its taps go back to position {changer.start}")
         elif regulator != without.regulators[changer]:
             control.regulate([without.regulators[changer]])
             network.regulate([without.regulators[changer]])
             notes.append(f"{changer} goes back to its own regulator")
-    network.regulate(())  # Builds the model's controls anew from what is left.
     return notes

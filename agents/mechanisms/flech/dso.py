@@ -77,7 +77,7 @@ class ServiceBuyer(Paymaster):
             self.port.log.info("services bought", day=review.day.date, status=status, largest_overload_kw=left_kw)
         else:
             status = review.conclude("services bought", self._first_overload_kw)
-        self._days[status] = self._days.get(status, 0) + 1  # A run that an older version saved lacks a status.
+        self._days[status] += 1
 
     def contracts_in_force(self, step: Step) -> list[StandbyContracts]:
         return [contract for contract in self._contracts[step.day.index] if contract.power_kw[:, step.in_day].any()]
