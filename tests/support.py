@@ -78,3 +78,10 @@ def assert_pandapower_agrees(run, samples=2):
         pp.runpp(net, numba=False)
         np.testing.assert_allclose(net.res_bus.vm_pu[now.bus], now.vm_pu, atol=2e-6)
         assert net.res_ext_grid.p_mw.sum() * 1e3 == pytest.approx(step.supply_kw, rel=1e-4, abs=0.01)
+
+
+def leaves(values, key=()):
+    """Of nested dictionaries, by the path of keys that leads to each."""
+    if not isinstance(values, dict):
+        return {key: values}
+    return {path: leaf for name, value in values.items() for path, leaf in leaves(value, (*key, name)).items()}
