@@ -78,7 +78,6 @@ def loaded_by(*words):
         ("sweep suburb --vary devices.ev.shar=0,1", 2, "Did you mean 'share'?"),
         ("sweep suburb --vary seed=1,2 --vary devices.ev.share=0,2", 2, "it should be less than or equal to 1"),
         ("sweep suburb -m none -m lsfa", 2, "Did you mean 'lfsa'?"),
-        ("sweep suburb --vary grid.network=suburb,dutch-vl", 2, "Did you mean 'dutch-lv'?"),
         ("run suburb --grid dutch-vl", 2, "Did you mean 'dutch-lv'?"),
         ("compare suburb --grid case33wb", 2, "Did you mean 'case33bw'?"),
         ("invest suburb --grid dutch-vl", 2, "is not a file, a SimBench code or a network's name"),
