@@ -1,6 +1,7 @@
 """What the benchmarks share."""
 
 import json
+import os
 import subprocess
 import tempfile
 import time
@@ -30,6 +31,14 @@ def cpu_seconds(work: Callable[[], Any], repeats: int = 1) -> float:
         work()
         times.append(time.process_time() - start)
     return min(times)
+
+
+def year_settings() -> dict[str, Any]:
+    """The real 2023 if WEATHER and PRICES name a KNMI and a SMARD file; otherwise the reference year."""
+    period = {"start": "2023-01-01", "days": 365}
+    if "WEATHER" not in os.environ:
+        return period
+    return {**period, "weather.file": os.environ["WEATHER"], "prices.file": os.environ["PRICES"], "prices.area": "NL"}
 
 
 class Cost(NamedTuple):

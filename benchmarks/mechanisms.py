@@ -1,20 +1,17 @@
-"""What each mechanism costs on a balanced grid: congested winter days against `none`, and an estimate of a year.
+"""What each mechanism costs on a balanced grid: congested winter days against `none`, and a whole year.
 
-Times are by the wall clock, since a run uses several cores, so run it on an idle machine. Start-up is left out:
+Times are by the wall clock, since a run uses several cores, so run it on an idle machine. The days leave out start-up:
 building the scenario, the warm-up, and the first step, which plans the first day and audits the power flow. Each day
-that is timed has its steps, the planning of the next day, and its tables.
-
-Set WEATHER and PRICES to a KNMI and a SMARD file to estimate the real year; otherwise it is the reference year.
+that is timed has its steps, the planning of the next day, and its tables. A year is a whole run, without its report.
 """
 
 import gc
-import os
 import time
 from collections.abc import Iterator
 from statistics import mean
 from typing import Any
 
-from benchmarks.harness import Figure
+from benchmarks.harness import Figure, cost_of_run, year_settings
 
 _CONGESTED = {
     "dutch-lv with 40 % EVs": ("dutch-lv", {"devices.ev.share": 0.4}),
@@ -25,8 +22,6 @@ _NEED_ANOTHER_GRID = ("sop", "reconfiguration")
 """These need converters or ties, and have benchmarks of their own."""
 _MOST_TIMES = 3
 _CONGESTED_DAYS = 5
-_SEASONS = ("2023-01-17", "2023-04-18", "2023-07-18", "2023-10-17")
-_DAYS_A_SEASON = 2
 
 
 class _TimedRun:
@@ -86,15 +81,10 @@ def _against_none(label: str, scenario: str, changes: dict[str, Any], name: str)
 
 
 def years() -> Iterator[Figure]:
-    """Of `suburb` as shipped. A few days miss the rare ones with congestion, on which a mechanism costs the most."""
-    files = {}
-    if "WEATHER" in os.environ:
-        files = {"weather.file": os.environ["WEATHER"], "prices.file": os.environ["PRICES"], "prices.area": "NL"}
     for name in _mechanisms():
-        day_s = [_mean_day_s({**files, "start": start}, name) for start in _SEASONS]
-        minutes = sum(day_s) / len(day_s) * 365 / 60
-        basis = f"{_DAYS_A_SEASON} days from each season, at {', '.join(f'{each:.2f}' for each in day_s)} s a day"
-        yield Figure(f"A year of suburb under `{name}`, estimated", minutes, "min", "none", True, basis)
+        cost = cost_of_run("suburb", {**year_settings(), "mechanism": name})
+        basis = f"{cost.seconds / 60:.1f} min of processor time; {cost.peak_mb:.0f} MB with the report"
+        yield Figure(f"A year of suburb under `{name}`", cost.wall_seconds / 60, "min", "none", True, basis)
 
 
 def _mechanisms() -> list[str]:
@@ -102,10 +92,3 @@ def _mechanisms() -> list[str]:
 
     built_in = [name for name, mechanism in registered("mechanism").items() if mechanism.is_built_in()]
     return sorted(name for name in built_in if name not in _NEED_ANOTHER_GRID)
-
-
-def _mean_day_s(settings: dict[str, Any], mechanism: str) -> float:
-    run = _TimedRun("suburb", settings, mechanism, _DAYS_A_SEASON)
-    for _ in range(_DAYS_A_SEASON):
-        run.time_a_day()
-    return mean(run.wall_s)

@@ -1,28 +1,23 @@
 """A whole step of `dutch-lv` and of `suburb` over 2023, against other tools that do only a part of it.
 
-Set WEATHER and PRICES to a KNMI and a SMARD file to use the real year; otherwise it is the reference year.
 Our step is timed by the wall clock, since a run writes its tables on several cores, so run it on an idle machine. The
 other tools have one thread, and get their processor time, which is no longer.
 """
 
-import os
 from functools import cache
 from itertools import product
 
-from benchmarks.harness import Cost, Figure, cost_of_run, cpu_seconds, in_own_environment
+from benchmarks.harness import Cost, Figure, cost_of_run, cpu_seconds, in_own_environment, year_settings
 
 _STEPS = 300
 _TARGETS = {"none": 15, "lfsa": 12}
 
 
-def measure(start: str = "2023-01-01", days: int = 365) -> list[Figure]:
-    period = {"start": start, "days": days}
-    if "WEATHER" in os.environ:
-        period |= {"weather.file": os.environ["WEATHER"], "prices.file": os.environ["PRICES"], "prices.area": "NL"}
+def measure() -> list[Figure]:
     figures = []
     costs = {}
     for scenario, mechanism in product(("dutch-lv", "suburb"), _TARGETS):
-        figure, costs[scenario, mechanism] = _whole_step(scenario, mechanism, period)
+        figure, costs[scenario, mechanism] = _whole_step(scenario, mechanism)
         figures.append(figure)
     cost = costs["dutch-lv", "lfsa"]
     mosaik_ms = 1e3 * in_own_environment(
@@ -42,10 +37,10 @@ def measure(start: str = "2023-01-01", days: int = 365) -> list[Figure]:
     ]
 
 
-def _whole_step(scenario: str, mechanism: str, period: dict) -> tuple[Figure, Cost]:
+def _whole_step(scenario: str, mechanism: str) -> tuple[Figure, Cost]:
     """The other side is timed before and after, as the machine's speed drifts."""
     before_ms = _run_timeseries_ms(scenario)
-    cost = cost_of_run(scenario, {**period, "mechanism": mechanism})
+    cost = cost_of_run(scenario, {**year_settings(), "mechanism": mechanism})
     theirs_ms = (before_ms + _run_timeseries_ms(scenario)) / 2
     label = f"A whole step of `{scenario}` under `{mechanism}`, against a step of `run_timeseries`"
     target = _TARGETS[mechanism] if scenario == "dutch-lv" else 1
