@@ -36,13 +36,17 @@ def measure() -> list[Figure]:
 
 
 def _city(homes: str, settings: dict[str, Any]) -> list[Figure]:
-    """A day of 437 neighbourhoods, against one of 44. The ratio is scaled to exactly ten times the homes."""
-    tenth, whole = (
-        cost_of_run("dutch-lv", {**settings, "days": 1, "grid.options.copies": copies}) for copies in (44, 437)
+    """A day of 437 neighbourhoods, against one of 44. The ratio is scaled to exactly ten times the homes.
+
+    The short run is timed before and after the long one, as the machine's speed drifts.
+    """
+    before, whole, after = (
+        cost_of_run("dutch-lv", {**settings, "days": 1, "grid.options.copies": copies}) for copies in (44, 437, 44)
     )
     label = f"A day of 100,073 {homes} under 437 transformers"
-    ratio = whole.seconds / tenth.seconds * (44 * 10 / 437)
-    basis = f"{whole.seconds:.1f} against {tenth.seconds:.1f} s"
+    tenth_s = (before.seconds + after.seconds) / 2
+    ratio = whole.seconds / tenth_s * (44 * 10 / 437)
+    basis = f"{whole.seconds:.1f} against {before.seconds:.1f} and {after.seconds:.1f} s"
     return [
         Figure(label, whole.peak_mb / 1e3, "GB", "at most 2", whole.peak_mb <= 2000, "report included"),
         Figure(f"{label}, against a tenth of them", ratio, "× the time", "at most 10", ratio <= 10, basis),
