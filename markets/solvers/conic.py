@@ -1,4 +1,4 @@
-"""Writes conic programs straight into Clarabel's form, which is many times quicker than a modelling layer."""
+"""Writes conic programmes straight into Clarabel's form, which is many times quicker than a modelling layer."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

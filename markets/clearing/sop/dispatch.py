@@ -115,7 +115,7 @@ def relieve(
 ) -> tuple[ComplexArray, Reading]:
     """The set-points nearest to `start` that hold the limits in AC, or else those with the smallest worst excess.
 
-    Each round adds the tangents of the limits that the power flow shows broken, and solves a small cone program.
+    Each round adds the tangents of the limits that the power flow shows broken, and solves a small cone programme.
     It returns the best round, so the result is never worse than the start.
     """
     set_points = start
