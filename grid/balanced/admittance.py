@@ -1,14 +1,16 @@
 """Takes the admittance model out of pandapower, so that both solvers work on the same equations."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandapower as pp
 from pandapower.pypower.idx_brch import BR_R, BR_X, F_BUS, T_BUS
 from pandapower.pypower.idx_bus import BASE_KV, PD, QD
+from pandapower.pypower.idx_gen import GEN_BUS, PG
 from scipy import sparse
 
-from grid.arrays import ComplexArray, FloatArray, IntArray
+from grid.arrays import ComplexArray, FloatArray, IntArray, sum_by
 from grid.balanced.branch_rows import internal_branches
 from grid.base import GridError
 
@@ -30,9 +32,11 @@ class Admittance:
     idle_voltage: ComplexArray
     """The solution with no house connected."""
     standing_injection: ComplexArray
-    """Per unit, from the wards and motors that stay in the network."""
-    only_constant_power: bool
-    """False with voltage-controlled buses, which only `runpp` can model."""
+    """Per unit, from the generators, wards and motors that stay in the network."""
+    held_buses: IntArray
+    """Those whose voltage a generator holds, at its size in `idle_voltage`."""
+    needs_runpp: bool
+    """Whether the network has elements or options that only `runpp` can model."""
     bus_of_node: IntArray
     """-1 for a node without supply."""
     ends: IntArray
@@ -79,11 +83,8 @@ def read_admittance(net: pp.pandapowerNet) -> Admittance:
     rows = np.arange(len(ends))
     two_port = [np.asarray(internal[side][rows, ends[:, end]]).ravel() for side in ("Yf", "Yt") for end in (0, 1)]
     bus_of_node = net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()].astype(np.int64)
-    has_controllers = any(name in net and net[name].in_service.any() for name in _VOLTAGE_CONTROLLERS)
     slack = np.array(internal["ref"], np.int64)
-    standing = np.array(internal["Sbus"], np.complex128)
-    # At a supply point, Sbus also holds the supply of the DC power flow that pandapower starts from.
-    standing[slack] = -(internal["bus"][slack, PD] + 1j * internal["bus"][slack, QD]) / internal["baseMVA"]
+    standing = _standing_injection(internal, slack)
     internal_branch, couplers = internal_branches(net, internal["branch_is"])
     return Admittance(
         base_kva=float(internal["baseMVA"]) * 1e3,
@@ -92,7 +93,8 @@ def read_admittance(net: pp.pandapowerNet) -> Admittance:
         slack=slack,
         idle_voltage=np.array(internal["V"], np.complex128),
         standing_injection=standing,
-        only_constant_power=not (len(internal["pv"]) or has_controllers or (net.gen.in_service & net.gen.slack).any()),
+        held_buses=np.array(internal["pv"], np.int64),
+        needs_runpp=_needs_runpp(net),
         bus_of_node=np.where((bus_of_node >= 0) & (bus_of_node < len(standing)), bus_of_node, -1),
         ends=ends,
         two_port=np.ascontiguousarray(np.column_stack(two_port), np.complex128),
@@ -100,3 +102,20 @@ def read_admittance(net: pp.pandapowerNet) -> Admittance:
         internal_branch=internal_branch,
         couplers=couplers,
     )
+
+
+def _standing_injection(internal: dict[str, Any], slack: IntArray) -> ComplexArray:
+    standing = np.array(internal["Sbus"], np.complex128)
+    # At a supply point, Sbus also holds the supply of the DC power flow that pandapower starts from.
+    generators = np.delete(internal["gen"], internal["ref_gens"], axis=0).real
+    generation_mw = sum_by(generators[:, GEN_BUS].astype(np.int64), generators[:, PG], len(standing))
+    demand_mva = internal["bus"][:, PD] + 1j * internal["bus"][:, QD]
+    standing[slack] = (generation_mw - demand_mva)[slack] / internal["baseMVA"]
+    return standing
+
+
+def _needs_runpp(net: pp.pandapowerNet) -> bool:
+    has_controllers = any(name in net and net[name].in_service.any() for name in _VOLTAGE_CONTROLLERS)
+    has_generators = net.gen.in_service.any() or net.dcline.in_service.any()
+    has_reactive_limits = has_generators and net.user_pf_options.get("enforce_q_lims")
+    return bool(has_controllers or has_reactive_limits or (net.gen.in_service & net.gen.slack).any())

@@ -15,6 +15,7 @@ from grid.balanced.admittance import Admittance, read_admittance, run_pandapower
 from grid.balanced.branch_rows import branch_keys, read_ratings
 from grid.balanced.equations import balanced_equations
 from grid.balanced.fixed_point import Factors, FixedPointSolver
+from grid.balanced.held_voltages import HeldVoltageSolver
 from grid.balanced.one_load import Wiring
 from grid.balanced.sensitivity import SeriesSensitivity
 from grid.balanced.tap_changers import at_positions, read_tap_changers, write_tap_changers
@@ -50,16 +51,22 @@ class BalancedGrid(Grid):
         self._bus_or_spare = np.where(self.supplied, model.bus_of_node, len(model.base_kv))
 
     def _power_flow(self, p_kw: FloatArray, q_kvar: FloatArray) -> GridState:
-        if self._fast:
-            settled, supply_kw, results = one_load.solve(self._wiring, self._fast.factors, self._demand(p_kw, q_kvar))
+        wiring = self._wiring
+        demand = self._demand(p_kw, q_kvar)
+        if isinstance(self._fast, FixedPointSolver):
+            settled, supply_kw, results = one_load.solve(wiring, self._fast.factors, demand)
             if settled:
                 return _state(results, supply_kw)
+        elif self._fast:
+            injection = one_load.injections(wiring, demand)
+            if (voltage := self._fast.solve(injection)) is not None:
+                return _state(one_load.results(wiring, demand, voltage), one_load.supply_kw(wiring, voltage, injection))
         return self.solve_by_reference(p_kw, q_kvar)
 
     @property
     def workings(self) -> tuple[Admittance, Wiring, Factors] | None:
-        """What `many_loads` needs. None if controls act in the grid, or only `runpp` can model it."""
-        if self._fast is None or self._controls is not None:
+        """What `many_loads` needs. None if controls act in the grid, or it has more than constant powers."""
+        if not isinstance(self._fast, FixedPointSolver) or self._controls is not None:
             return None
         return self._model, self._wiring, self._fast.factors
 
@@ -199,9 +206,13 @@ class BalancedGrid(Grid):
         pp.to_json(net, str(folder / "network.json"))
 
 
-def _fast_solver(model: Admittance) -> FixedPointSolver | None:
-    """None where it cannot model the network."""
-    return FixedPointSolver(model.ybus, model.slack, model.idle_voltage) if model.only_constant_power else None
+def _fast_solver(model: Admittance) -> FixedPointSolver | HeldVoltageSolver | None:
+    """None where neither can model the network."""
+    if model.needs_runpp:
+        return None
+    if len(model.held_buses):
+        return HeldVoltageSolver(model)
+    return FixedPointSolver(model.ybus, model.slack, model.idle_voltage)
 
 
 def _state(results: one_load.Results, supply_kw: float) -> GridState:

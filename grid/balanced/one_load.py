@@ -53,7 +53,7 @@ def solve(wiring: Wiring, factors: Factors, demand: FloatArray) -> tuple[bool, f
     injection = injections(wiring, demand)
     voltage = factors.open_voltage.copy()
     settled = iterate(voltage, injection, NO_DELTAS, factors)
-    return settled, _supply_kw(wiring, voltage, injection), results(wiring, demand, voltage)
+    return settled, supply_kw(wiring, voltage, injection), results(wiring, demand, voltage)
 
 
 @compiled
@@ -81,7 +81,7 @@ def results(wiring: Wiring, demand: FloatArray, voltage: ComplexArray) -> Result
 
 
 @compiled
-def _supply_kw(wiring: Wiring, voltage: ComplexArray, injection: ComplexArray) -> float:
+def supply_kw(wiring: Wiring, voltage: ComplexArray, injection: ComplexArray) -> float:
     """What flows out of the slack buses, and what is drawn at them."""
     rows, columns, admittances = wiring.slack_entries
     supply_pu = 0.0
