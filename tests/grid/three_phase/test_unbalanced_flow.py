@@ -206,3 +206,15 @@ def test_what_is_assumed_is_noted_and_what_cannot_be_modelled_is_refused(grid_12
         grid_123.nodes_at([2], ["a"])
     with pytest.raises(GridError, match="names line 999"):
         ThreePhaseGrid(grid_123.circuit, [Limit("line", 999, 1.0, "A")])
+
+
+@pytest.mark.parametrize("supply_buses", [[0], [0, 0], [0, 5]])
+def test_the_supply_is_load_and_losses_to_a_microwatt_however_stiff_the_source(supply_buses):
+    net = feeders.two_streets("YNyn")
+    for bus in supply_buses[1:]:
+        pp.create_ext_grid(net, bus, vm_pu=1.02)
+    grid = ThreePhaseGrid(circuit_from_pandapower(net, []))
+    load_kw = np.zeros(grid.node_count)
+    load_kw[grid.nodes_at([0, 3, 5], "abc")] = [7.0, 10.0, 2.0]
+    state = grid.solve(load_kw, load_kw / 4)
+    assert state.supply_kw == pytest.approx(19.0 + state.loss_kw, abs=1e-9, rel=0)
