@@ -1,9 +1,11 @@
 """What commands load, each in a process of its own."""
 
+import inspect
 import subprocess
 import sys
 from pathlib import Path
 
+import mesa
 import pytest
 
 from decongest.loading import SELDOM_USED
@@ -98,7 +100,10 @@ def test_a_run_loads_only_what_it_uses(tmp_path):
     assert mechanisms == {"agents.mechanisms.base", "agents.mechanisms.baselines"}
     assert not {"scipy.signal", "scipy.stats", "demandlib", "highspy", "pulp", "clarabel", "requests"} & modules
     assert not {"scenarios.readers.prices", "scenarios.readers.weather", "scenarios.readers.load"} & modules
-    assert waiting == set(SELDOM_USED)  # Else one of those is gone from its library, or is used after all.
+    unused = set(SELDOM_USED)
+    if "\nfrom mesa.experimental" in inspect.getsource(mesa.model):
+        unused.remove("mesa.experimental")  # Newer versions of Mesa build their Model on it.
+    assert waiting == unused  # Else one of those is gone from its library, or is used after all.
 
 
 def test_a_deferred_module_works_as_any_other():
