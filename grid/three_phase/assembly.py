@@ -46,6 +46,7 @@ class Assembly:
             "phase": np.array([connection for _, connection in self.node_of]),
         }
         self.terminals = {branch: self._terminals(branch) for branch in circuit.branches}
+        self.supply_rows: IntArray = np.unique([self.rows(source.bus, PHASES) for source in circuit.sources])
         self.live = self._live_rows()
         self.branch_rows = [
             (branch, branch.to_phases.index(phase))
@@ -105,7 +106,7 @@ class Assembly:
 
     def _live_rows(self) -> BoolArray:
         """A line joins its ends conductor by conductor; a transformer joins all its terminals."""
-        fed = np.concatenate([self.rows(source.bus, PHASES) for source in self.circuit.sources])
+        fed = self.supply_rows
         pairs = [np.array([fed, np.roll(fed, 1)])]
         for branch, rows in self.terminals.items():
             if branch.closed:

@@ -16,7 +16,7 @@ from grid.base import UNBALANCE, Grid, GridError, GridState, Limit, Topology
 from grid.linearisation import Linearisation
 from grid.taps import Regulator, TapChanger
 from grid.three_phase.assembly import BASE_KVA, Assembly
-from grid.three_phase.circuit import PHASES, Branch, Circuit
+from grid.three_phase.circuit import Branch, Circuit
 from grid.three_phase.storage import FILE_NAME, write_circuit
 from grid.three_phase.topology import find_topology
 
@@ -46,7 +46,6 @@ class ThreePhaseGrid(Grid):
         self._deltas = np.column_stack([delta.col[delta.data > 0], delta.col[delta.data < 0]]).astype(np.int64)
         carries = equations.end_current.getnnz(axis=1)[::2] > 0
         self._in_service = np.where(carries, np.arange(len(carries)), -1)
-        self._supply_rows = np.unique([assembly.rows(source.bus, PHASES) for source in circuit.sources])
         self._phases_of = {bus.index: bus.phases for bus in circuit.buses}
         self._transformers: dict[tuple[str, int], Branch] = {
             (each.element, each.index): each for each in circuit.branches if each.element in ("trafo", "regulator")
@@ -128,7 +127,8 @@ class ThreePhaseGrid(Grid):
         drawn = self._by_phase(leg_power, voltage)
         into_network_kw = BASE_KVA * (voltage * np.conj(equations.network_ybus @ voltage)).real
         # The voltage across a stiff source is mostly rounding, so the supply is measured on the other side of its bus.
-        supply_kw = into_network_kw[self._supply_rows].sum() + drawn.real[self._supply_rows].sum()
+        supply_rows = self.assembly.supply_rows
+        supply_kw = into_network_kw[supply_rows].sum() + drawn.real[supply_rows].sum()
         return GridState(
             converged=True,
             p_kw=drawn.real,
